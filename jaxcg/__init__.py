@@ -1,0 +1,3 @@
+"""Nonlinear conjugate-gradient minimisation in JAX."""
+
+__version__ = "1.0.0"

@@ -1,6 +1,20 @@
 """A workbench for comparing methods: problem sets, protocols, tables and performance profiles."""
 
+from jaxcg.bench._andrei import andrei
 from jaxcg.bench._cutest import cutest
-from jaxcg.bench._problem import Problem
+from jaxcg.bench._plots import plot_convergence, plot_profile
+from jaxcg.bench._problem import Problem, perturbed
+from jaxcg.bench._profile import Profile, profile
+from jaxcg.bench._sharee_khatab import sharee_khatab
 
-__all__ = ["Problem", "cutest"]
+__all__ = [
+    "Problem",
+    "Profile",
+    "andrei",
+    "cutest",
+    "perturbed",
+    "plot_convergence",
+    "plot_profile",
+    "profile",
+    "sharee_khatab",
+]

@@ -1,0 +1,1 @@
+"""Comparisons of jaxcg with other packages. Run each module from the root of the repository."""

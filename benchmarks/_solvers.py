@@ -1,0 +1,240 @@
+"""jaxcg and its peers behind one interface, with one stopping test and one way of counting.
+
+Every solver stops once `max|g| <= gtol`, or when its budget is spent. `nfev` counts the values
+computed and `njev` the gradients; a joint evaluation adds one to each. Peers keep their own
+defaults, except that every other stopping test is switched off.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxcg
+
+MAX_GRADIENTS = 20_000
+
+Objective = Callable[[Any], jax.Array]
+
+
+class Outcome(NamedTuple):
+    """Where a solver ended, and what it spent."""
+
+    x: Any
+    nfev: Any
+    njev: Any
+
+
+def max_norm(tree: Any) -> jax.Array:
+    """The largest entry of a pytree in magnitude; NaN if any entry is."""
+    return functools.reduce(jnp.maximum, [jnp.max(jnp.abs(a)) for a in jax.tree.leaves(tree)])
+
+
+def _unfinished(grad: Any, gtol: Any, nfev: Any, njev: Any, max_values: Any) -> jax.Array:
+    # A NaN gradient ends the run too: none of these solvers recovers from one.
+    return (max_norm(grad) > gtol) & (njev < MAX_GRADIENTS) & (nfev < max_values)
+
+
+# Solvers that are compiled whole: (fun, x0, gtol, max_values) -> Outcome. The bound on values is
+# how a time cap reaches a loop that cannot read a clock.
+
+
+def jaxcg_minimize(method: str, fun: Objective, x0: Any, gtol: Any, max_values: Any) -> Outcome:
+    result = jaxcg.minimize(
+        fun, x0, method=method, gtol=gtol, max_iter=MAX_GRADIENTS, max_evals=max_values
+    )
+    return Outcome(result.x, result.nfev, result.njev)
+
+
+class Lbfgs(NamedTuple):
+    """optax's L-BFGS between two iterations."""
+
+    x: Any
+    state: Any
+    evaluations: jax.Array
+
+    @property
+    def value(self) -> jax.Array:
+        return self.state[-1].value
+
+    @property
+    def grad(self) -> Any:
+        return self.state[-1].grad
+
+
+def lbfgs_init(fun: Objective, x0: Any) -> Lbfgs:
+    """Put the first value and gradient where the line search leaves the later ones.
+
+    This does the job of `optax.value_and_grad_from_state` without its branch in every iteration.
+    """
+    value, grad = jax.value_and_grad(fun)(x0)
+    *stages, search = optax.lbfgs().init(x0)
+    return Lbfgs(x0, (*stages, search._replace(value=value, grad=grad)), jnp.array(1))
+
+
+def lbfgs_step(fun: Objective, run: Lbfgs) -> Lbfgs:
+    updates, state = optax.lbfgs().update(
+        run.grad, run.state, run.x, value=run.value, grad=run.grad, value_fn=fun
+    )
+    evaluations = run.evaluations + state[-1].info.num_linesearch_steps
+    return Lbfgs(optax.apply_updates(run.x, updates), state, evaluations)
+
+
+def optax_lbfgs(fun: Objective, x0: Any, gtol: Any, max_values: Any) -> Outcome:
+    run = jax.lax.while_loop(
+        lambda run: _unfinished(run.grad, gtol, run.evaluations, run.evaluations, max_values),
+        functools.partial(lbfgs_step, fun),
+        lbfgs_init(fun, x0),
+    )
+    return Outcome(run.x, run.evaluations, run.evaluations)
+
+
+def jaxopt_cg(fun: Objective, x0: Any, gtol: Any, max_values: Any) -> Outcome:
+    import jaxopt
+
+    solver = jaxopt.NonlinearCG(fun, implicit_diff=False)
+
+    def unfinished(step: Any) -> jax.Array:
+        state = step.state
+        return _unfinished(state.grad, gtol, state.num_fun_eval, state.num_grad_eval, max_values)
+
+    x, state = jax.lax.while_loop(
+        unfinished, lambda step: solver.update(*step), jaxopt.OptStep(x0, solver.init_state(x0))
+    )
+    return Outcome(x, state.num_fun_eval, state.num_grad_eval)
+
+
+def optimistix_cg(fun: Objective, x0: Any, gtol: Any, max_values: Any) -> Outcome:
+    """Each of its steps computes one value, and the gradient only if the trial is accepted."""
+    import equinox
+    import optimistix
+
+    solver = optimistix.NonlinearCG(rtol=0.0, atol=0.0)
+    fixed = {"fn": lambda x, _: (fun(x), None), "args": None, "options": {}, "tags": frozenset()}
+    first = solver.init(y=x0, f_struct=jax.eval_shape(fun, x0), aux_struct=None, **fixed)
+    arrays, static = equinox.partition(first, equinox.is_array)
+
+    def unfinished(carry: Any) -> jax.Array:
+        (_, nfev, njev), state, idle = carry
+        going = _unfinished(state.f_info.grad, gtol, nfev, njev, max_values)
+        # An accepted step of no length resets the direction; a second one repeats for ever.
+        return (nfev == 0) | (going & (idle < 3))
+
+    def step(carry: Any) -> Any:
+        (x0, nfev, njev), state, idle = carry
+        x, state, _ = solver.step(y=x0, state=equinox.combine(state, static), **fixed)
+        accepted = state.search_state.step_size == solver.search.step_init
+        moved = max_norm(jax.tree.map(jnp.subtract, x, x0)) > 0
+        idle = jnp.where(moved, 0, jnp.where(accepted, idle + 1, idle))
+        outcome = Outcome(x, nfev + 1, jnp.where(accepted, njev + 1, njev))
+        return outcome, equinox.filter(state, equinox.is_array), idle
+
+    return jax.lax.while_loop(unfinished, step, (Outcome(x0, 0, 0), arrays, 0))[0]
+
+
+# Solvers that call the compiled objective from outside: (counter, x0, gtol) -> x.
+
+
+class Counter:
+    """A compiled objective for NumPy callers, which counts their calls."""
+
+    def __init__(
+        self, value: Callable, value_and_grad: Callable, out_of_time: Callable[[], bool]
+    ) -> None:
+        self._value, self._value_and_grad, self._out_of_time = value, value_and_grad, out_of_time
+        self.nfev = self.njev = 0
+
+    def value(self, x: np.ndarray) -> float:
+        self.nfev += 1
+        return float(self._value(x))
+
+    def grad(self, x: np.ndarray) -> np.ndarray:
+        self.njev += 1
+        return np.array(self._value_and_grad(x)[1])
+
+    def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        self.nfev += 1
+        self.njev += 1
+        value, grad = self._value_and_grad(x)
+        return float(value), np.array(grad)
+
+    def spent(self) -> bool:
+        return self.njev >= MAX_GRADIENTS or self._out_of_time()
+
+
+def cg_descent(options: dict[str, int], counter: Counter, x0: np.ndarray, gtol: float) -> Any:
+    import pycgdescent
+
+    def grad(out: np.ndarray, x: np.ndarray) -> None:
+        out[:] = counter.grad(x)
+
+    def value_and_grad(out: np.ndarray, x: np.ndarray) -> float:
+        value, out[:] = counter.value_and_grad(x)
+        return value
+
+    return pycgdescent.minimize(
+        counter.value,
+        x0,
+        jac=grad,
+        funjac=value_and_grad,
+        tol=gtol,
+        options=pycgdescent.OptimizeOptions(**options),
+        callback=lambda _: int(not counter.spent()),
+    ).x
+
+
+def _scipy(counter: Counter, fun: Callable, x0: np.ndarray, **keywords: Any) -> np.ndarray:
+    import scipy.optimize
+
+    def stop_when_spent(intermediate_result: Any) -> None:
+        if counter.spent():
+            raise StopIteration
+
+    with np.errstate(all="ignore"):
+        return scipy.optimize.minimize(fun, x0, callback=stop_when_spent, **keywords).x
+
+
+def scipy_lbfgsb(counter: Counter, x0: np.ndarray, gtol: float) -> np.ndarray:
+    options = {"gtol": gtol, "ftol": 0.0, "maxiter": MAX_GRADIENTS, "maxfun": MAX_GRADIENTS}
+    return _scipy(counter, counter.value_and_grad, x0, method="L-BFGS-B", jac=True, options=options)
+
+
+def scipy_cg(counter: Counter, x0: np.ndarray, gtol: float) -> np.ndarray:
+    options = {"gtol": gtol, "norm": np.inf, "maxiter": MAX_GRADIENTS}
+    return _scipy(counter, counter.value, x0, method="CG", jac=counter.grad, options=options)
+
+
+class Solver(NamedTuple):
+    """An entry of the comparison.
+
+    Attributes:
+        label: Its name in tables.
+        solve: One of the functions above.
+        compiled: Whether the whole solve is one XLA program.
+        cap: Seconds of processor time that one run may take.
+    """
+
+    label: str
+    solve: Callable
+    compiled: bool
+    cap: float = 30.0
+
+
+SOLVERS = {
+    "auto": Solver("jaxcg auto", functools.partial(jaxcg_minimize, "auto"), True),
+    "dai-kou": Solver("jaxcg dai-kou", functools.partial(jaxcg_minimize, "dai-kou"), True),
+    "cg-descent": Solver("CG_DESCENT", functools.partial(cg_descent, {}), False),
+    "cg-descent-0": Solver(
+        "CG_DESCENT, memory 0", functools.partial(cg_descent, {"memory": 0}), False
+    ),
+    "optax-lbfgs": Solver("optax L-BFGS", optax_lbfgs, True),
+    "scipy-lbfgsb": Solver("SciPy L-BFGS-B", scipy_lbfgsb, False),
+    "scipy-cg": Solver("SciPy CG", scipy_cg, False),
+    # These two use up their budget on nearly half of the problems, hence the shorter cap.
+    "jaxopt-cg": Solver("jaxopt NonlinearCG", jaxopt_cg, True, cap=10.0),
+    "optimistix-cg": Solver("optimistix NonlinearCG", optimistix_cg, True, cap=10.0),
+}

@@ -1,0 +1,173 @@
+"""What the solver spends around the objective: per evaluation, per call, and as problems grow.
+
+    python -m benchmarks.overhead
+
+The objective is the chained Rosenbrock function in float64. Run it on an idle machine.
+"""
+
+import argparse
+import functools
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+import jaxcg
+from benchmarks._markdown import table
+from benchmarks._store import RESULTS
+from benchmarks._timing import compile_cold, memory_bytes, platform_line, timed
+
+PLAIN = "dai-kou"
+ITERATIONS = 50
+ROUNDS = 5
+LEARNING_RATE = 1e-4  # Below 2 / (largest curvature), so that descent stays finite.
+
+
+def rosenbrock(x: jax.Array) -> jax.Array:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def start(n: int) -> jax.Array:
+    return jnp.resize(jnp.array([-1.2, 1.0]), n)
+
+
+def descend(x0: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Bare gradient descent: a value, a gradient and one update in each turn of a compiled loop."""
+
+    def step(x: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        value, grad = jax.value_and_grad(rosenbrock)(x)
+        return x - LEARNING_RATE * grad, value
+
+    # The values are returned, or XLA would not compute them.
+    return jax.lax.scan(step, x0, length=ITERATIONS)
+
+
+def solve(method: str, x0: jax.Array) -> Any:
+    return jaxcg.minimize(rosenbrock, x0, method=method, gtol=1e-6, max_iter=ITERATIONS)
+
+
+class Load(NamedTuple):
+    """The least time of a fixed number of iterations, their counts, and their memory."""
+
+    seconds: float
+    nfev: int
+    njev: int
+    vectors: float
+
+
+def loads(methods: Sequence[str], n: int, rounds: int) -> dict[str, Load]:
+    """Time gradient descent and each method in turns, so that drift touches them all alike."""
+    x0 = start(n)
+    programs: dict[str, Callable] = {"gradient descent": descend}
+    programs |= {method: functools.partial(solve, method) for method in methods}
+    executables = {name: compile_cold(program, x0)[0] for name, program in programs.items()}
+    found: dict[str, Load] = {}
+    for _ in range(rounds):
+        for name, executable in executables.items():
+            result, seconds = timed(functools.partial(executable, x0))
+            nfev, njev = (result.nfev, result.njev) if name in methods else (ITERATIONS, ITERATIONS)
+            load = Load(seconds, int(nfev), int(njev), memory_bytes(executable) / x0.nbytes)
+            found[name] = min(load, found.get(name, load))
+    return found
+
+
+def per_evaluation(n: int) -> str:
+    found = loads([PLAIN, "auto"], n, ROUNDS)
+    bare = found["gradient descent"]
+    step = bare.seconds / bare.nfev
+    header = ["solver", "nfev", "njev", "ms per evaluation", "ratio", "ms per gradient", "ratio"]
+    rows = [
+        [name, nfev, njev]
+        + [
+            figure
+            for each in (seconds / nfev, seconds / njev)
+            for figure in (1e3 * each, each / step)
+        ]
+        + [vectors, round(vectors - bare.vectors, 2)]
+        for name, (seconds, nfev, njev, vectors) in found.items()
+    ]
+    return (
+        f"## Time and memory per evaluation, n = {n:,}\n\n"
+        "An evaluation is any call of the objective, with or without its gradient. Memory counts "
+        "arguments, results and temporaries, in vectors of n numbers.\n\n"
+        + table([*header, "vectors", "more than descent"], rows)
+    )
+
+
+def per_call(_: int) -> str:
+    x0 = start(2)
+    rows = []
+    for label, start_at in (("Rosenbrock, n = 2", x0), ("started at the answer", jnp.ones(2))):
+        eager = functools.partial(jaxcg.minimize, rosenbrock, gtol=1e-6)
+        times = []
+        for call in (eager, jax.jit(eager)):
+            run = functools.partial(call, start_at)
+            timed(run)
+            # The deadline matters only if every eager call compiles.
+            samples, deadline = [], time.perf_counter() + 1
+            while len(samples) < 3 or time.perf_counter() < deadline:
+                samples.append(timed(run)[1])
+            times.append(1e6 * statistics.median(samples))
+        rows.append([label, *times, times[0] - times[1]])
+    header = ["solve", "eager (µs)", "under jit (µs)", "difference (µs)"]
+    return "## One warm call of `minimize` (median)\n\n" + table(header, rows)
+
+
+def variables(n: int) -> str:
+    methods = [PLAIN, "auto"]
+    small, large = loads(methods, n, 3), loads(methods, 10 * n, 1)
+    rows = []
+    for name in small:
+        times = [1e3 * load.seconds / load.nfev for load in (small[name], large[name])]
+        sizes = [8e-6 * n * small[name].vectors, 8e-5 * n * large[name].vectors]
+        rows.append([name, *times, times[1] / times[0], *sizes, sizes[1] / sizes[0]])
+    header = ["solver", "ms per evaluation", "at 10 n", "growth", "MB", "at 10 n", "growth"]
+    return (
+        f"## From n = {n:,} to ten times as many variables\n\n"
+        "Gradient descent shows how much of the growth is the processor's caches.\n\n"
+        + table(header, rows)
+    )
+
+
+def leaves(_: int) -> str:
+    def fun(tree: list[jax.Array]) -> jax.Array:
+        return functools.reduce(jnp.add, map(rosenbrock, tree))
+
+    programs: dict[str, Callable] = {"value and gradient alone": jax.value_and_grad(fun)}
+    programs |= {m: functools.partial(jaxcg.minimize, fun, method=m) for m in (PLAIN, "auto")}
+    rows = []
+    for name, program in programs.items():
+        compile_cold(program, [start(10)])
+        few, many = (compile_cold(program, [start(10)] * count)[1] for count in (30, 300))
+        rows.append([name, few, many, many / few])
+    header = ["program", "30 leaves (s)", "300 leaves (s)", "growth"]
+    return "## Compile time, with ten variables in each leaf\n\n" + table(header, rows)
+
+
+PARTS = {"evaluation": per_evaluation, "call": per_call, "variables": variables, "leaves": leaves}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.overhead",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
+    parser.add_argument("-n", type=int, default=10**6, help="variables (default: a million)")
+    options = parser.parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+
+    folder = RESULTS / "overhead"
+    folder.mkdir(parents=True, exist_ok=True)
+    for part in options.parts:
+        text = f"{PARTS[part](options.n)}\n\n{platform_line()}\n"
+        (folder / f"{part}.md").write_text(text)
+        print(text, flush=True)
+
+
+if __name__ == "__main__":
+    main()

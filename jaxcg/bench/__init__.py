@@ -5,13 +5,18 @@ from jaxcg.bench._cutest import cutest
 from jaxcg.bench._plots import plot_convergence, plot_profile
 from jaxcg.bench._problem import Problem, perturbed
 from jaxcg.bench._profile import Profile, profile
+from jaxcg.bench._results import Results, load
+from jaxcg.bench._run import Run
 from jaxcg.bench._sharee_khatab import sharee_khatab
 
 __all__ = [
     "Problem",
     "Profile",
+    "Results",
+    "Run",
     "andrei",
     "cutest",
+    "load",
     "perturbed",
     "plot_convergence",
     "plot_profile",

@@ -1,0 +1,180 @@
+"""Result files: written in one form, and read in the forms that spreadsheets turn it into."""
+
+import codecs
+import csv
+import io
+import itertools
+import os
+import re
+import shutil
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxcg.bench._run import Case, Run
+
+FORMAT = "jaxcg-bench-1"
+# The version stands in every row, to survive sorting, and last, to show that the row is whole.
+COLUMNS = (*Run._fields, "format")
+
+_KINDS = Run.__annotations__
+_TRUTH = {"1": True, "true": True, "0": False, "false": False}
+# A spreadsheet would run these as formulas (some split cells at semicolons), or take them for
+# numbers or dates. An apostrophe keeps them text; one that is there already is doubled.
+_NEEDS_GUARD = re.compile(r"""(^|;)(?=[\s"]*[=+\-@]|')|^(?=[\d.][\d.,:/%eE+\- ]*$)""")
+_GUARD = re.compile(r"(^|;)'")
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def write(path: Path, runs: Iterable[Run]) -> None:
+    """Replace the file in one step, so that an interruption leaves the old one or the new."""
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f"{path.name}.{os.getpid()}.tmp")
+    try:
+        draft.write_bytes(_contents(runs))
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def prepare_to_append(path: Path, runs: Sequence[Run]) -> None:
+    """Bring the file that holds `runs` into the form that `append` continues."""
+    found, wanted = path.read_bytes() if path.exists() else b"", _contents(runs)
+    if found == wanted:
+        return
+    torn = found.startswith(wanted) and b"\n" not in found[len(wanted) :]
+    if found and not torn:  # It was edited, and may hold notes that are not ours to drop.
+        backups = (path.with_name(f"{path.name}.{number}.bak") for number in itertools.count(1))
+        shutil.copyfile(path, next(backup for backup in backups if not backup.exists()))
+    write(path, runs)
+
+
+def append(path: Path, run: Run) -> None:
+    """Add one row."""
+    with path.open("ab") as file:
+        file.write(_line(_cells(run)))
+
+
+def _contents(runs: Iterable[Run]) -> bytes:
+    # Without the byte-order mark, Excel reads UTF-8 as a legacy code page.
+    return codecs.BOM_UTF8 + b"".join(map(_line, [COLUMNS, *map(_cells, runs)]))
+
+
+def _line(cells: Iterable[str]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(cells)
+    return text.getvalue().encode()
+
+
+def _cells(run: Run) -> list[str]:
+    return [*map(_cell, run, _KINDS.values()), FORMAT]
+
+
+def _cell(value: Any, kind: type) -> str:
+    if kind is str:
+        return _NEEDS_GUARD.sub(r"\1'", value)
+    return repr(float(value)).replace("-inf", "'-inf") if kind is float else str(int(value))
+
+
+def read(path: Path) -> list[Run]:
+    """The runs in a result file."""
+    text = _decode(path)
+    records = list(_records(text, path))
+    if records and not text.endswith(("\n", "\r")):
+        line, last = records[-1]
+        if last["format"] != FORMAT and FORMAT.startswith(last["format"]):
+            warnings.warn(f"{path}, line {line}: left out a row that is cut short.", stacklevel=3)
+            records.pop()
+    reals = "".join(row[name] for _, row in records for name in _KINDS if _KINDS[name] is float)
+    decimal_mark = "." if "." in reals else ","
+    runs, lines = [], dict[tuple[Case, str], int]()
+    for line, record in records:
+        try:
+            run = _parse(record, decimal_mark)
+        except ValueError as error:
+            raise ValueError(f"{path}, line {line}: {error}") from None
+        first = lines.setdefault((run.case, run.method), line)
+        if first != line:
+            raise ValueError(
+                f"{path}, lines {first} and {line}: both hold {run.method!r} on {run.problem!r} "
+                f"(n = {run.n}, start {run.start}). Delete one."
+            )
+        runs.append(run)
+    return runs
+
+
+def _decode(path: Path) -> str:
+    data = path.read_bytes()
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
+    encoding = next(marked, "utf-8-sig")
+    try:  # An incremental decoder lets pass a last character that was cut in two.
+        text = codecs.getincrementaldecoder(encoding)().decode(data)
+    except UnicodeDecodeError:
+        text = None
+    if text is None or "\0" in text:
+        raise ValueError(f'{path} is not text in UTF-8. Save it as "CSV UTF-8".')
+    return text
+
+
+def _records(text: str, path: Path) -> Iterator[tuple[int, dict[str, str]]]:
+    """The line number and the cells, by column, of each row below the header."""
+    missing = list(COLUMNS)
+    for delimiter in ",;\t|":
+        rows = _rows(text, delimiter, path)
+        for _, row in rows:
+            header = [cell.lower() for cell in row]
+            missing = min(missing, [name for name in COLUMNS if name not in header], key=len)
+            if missing:
+                continue
+            if repeated := [name for name in COLUMNS if header.count(name) > 1]:
+                raise ValueError(f"{path} has two columns called {repeated[0]}. Rename one.")
+            for line, cells in rows:
+                if any(cells) and cells != row:
+                    yield line, dict(itertools.zip_longest(header, cells, fillvalue=""))
+            return
+    raise ValueError(
+        f"{path} is not a result file of jaxcg.bench: its header lacks {', '.join(missing)}."
+    )
+
+
+def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            yield reader.line_num, [cell.strip().lstrip("\ufeff") for cell in row]
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {reader.line_num}: this is not CSV ({error}).") from None
+
+
+def _parse(record: dict[str, str], decimal_mark: str) -> Run:
+    if record["format"] != FORMAT:
+        raise ValueError(
+            f"the format is {record['format']!r}, and this jaxcg reads {FORMAT!r}. "
+            "Upgrade jaxcg if the file is newer; otherwise repair or delete the row."
+        )
+    return Run._make(_value(name, record[name], decimal_mark) for name in Run._fields)
+
+
+def _value(column: str, cell: str, decimal_mark: str) -> Any:
+    kind, text = _KINDS[column], _GUARD.sub(r"\1", cell)
+    if kind is str and text:
+        return text
+    if kind is bool and text.lower() in _TRUTH:
+        return _TRUTH[text.lower()]
+    # "1.000" is refused: it is one in some countries and a thousand in others.
+    if kind is int and (whole := re.fullmatch(r"(\d+)([.,]00?)?", text)):
+        return int(whole[1])
+    if kind is float:
+        try:
+            return float(text.replace(decimal_mark, ".").replace("\N{MINUS SIGN}", "-"))
+        except ValueError:
+            pass
+    wanted = {str: "a name", bool: "1 or 0", int: "plain digits", float: "a plain number"}[kind]
+    raise ValueError(f"{column} is {cell!r}. Write {wanted} there.")

@@ -1,0 +1,87 @@
+"""Checks of options. A traced value has no number to check yet, and passes."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import numpy as np
+
+# Counters are int32, and one iteration can add many evaluations.
+MAX_COUNT = 2**30
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def number(
+    name: str,
+    value: Any,
+    holds: Callable[[float], bool] = math.isfinite,
+    wanted: str = "finite",
+) -> Any:
+    """`value` as a float, if it is one real number for which `holds` is true."""
+    is_array = isinstance(value, (jax.Array, np.ndarray))
+    if is_array:
+        real = value.shape == () and not jax.numpy.iscomplexobj(value) and value.dtype != bool
+    else:
+        real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real:
+        raise TypeError(f"{name} must be one real number, not {value!r}.")
+    if is_traced(value):
+        return value
+    if not holds(float(value)):
+        raise ValueError(f"{name} must be {wanted}, but is {value}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> Any:
+    return number(name, value, lambda v: 0 < v < math.inf, "positive and finite")
+
+
+def not_negative(name: str, value: Any) -> Any:
+    return number(name, value, lambda v: v >= 0, "zero or more")
+
+
+def count(name: str, value: Any, least: int = 0, most: int = MAX_COUNT) -> Any:
+    """`value` as an int, if it is a whole number in the range; 1e4 is one."""
+    wanted = f"a whole number from {least} to {most:,}"
+    value = number(name, value, lambda v: least <= v <= most and v % 1 == 0, wanted)
+    return value if is_traced(value) else int(value)
+
+
+def size(name: str, value: Any, least: int = 0, most: int = MAX_COUNT) -> int:
+    """A count that shapes the program, and so must be known when it is traced."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} cannot be traced: pass a Python integer, as a static argument under jax.jit "
+            "or in static_args under optax.inject_hyperparams."
+        )
+    return count(name, value, least, most)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, (bool, np.bool_)):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def optional_function(name: str, value: Any, form: str) -> Any:
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} must be None or a function {form}, not {type(value).__name__}.")
+    return value
+
+
+def spelling(name: str) -> str:
+    """A name as the tables of methods and searches spell it."""
+    return name.strip().lower().replace("_", "-").replace(" ", "-").replace("–", "-")
+
+
+def unknown(option: str, name: str, valid: Collection[str]) -> ValueError:
+    nearest = difflib.get_close_matches(spelling(name), valid, n=1, cutoff=0)[0]
+    return ValueError(
+        f"Unknown {option} {name!r}. Did you mean {nearest!r}? Valid names: {', '.join(valid)}."
+    )

@@ -1,0 +1,209 @@
+"""From gradients to search directions: inner products, the method's rule, restarts and memory.
+
+Gradients are multiplied by a power of two before they meet, so that no inner product overflows or
+vanishes, and the direction is stored with that factor in it. In the usual range the factor is 1.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import _memory, _tree
+from jaxcg._memory import Memory, Pair
+from jaxcg._restart import Restart, period
+from jaxcg._tree import Tree, select
+from jaxcg.methods import Method, Products
+from jaxcg.methods._method import Coefficients
+
+# A direction must keep this share of the steepest slope. It is low enough to leave alone any
+# method with a descent bound of its own.
+_DESCENT = 1e-4
+_QUADRATIC_STEPS = 6  # Dai and Kou (2013).
+_FIRST_MOVE = 0.01  # Hager and Zhang's ψ0: the first trial moves x by this share of its size.
+_GUESS_RANGE = (0.2, 20.0)  # Of a first trial, as a multiple of the last step.
+
+
+class Course(NamedTuple):
+    """The search direction at a point, with what is needed to find the next one."""
+
+    direction: Tree
+    slope: Array  # Of the objective along `direction`.
+    scale: Array  # The power of two that the gradient was multiplied by.
+    unit: Array  # The step along `direction` that is a step size of 1 in the method's own terms.
+    guess: Array  # The step to try first; zero if only `first_guess` can tell.
+    cold: Array  # Whether no step is behind this direction.
+    age: Array  # Iterations since the last restart.
+    quadratic: Array  # How many of the latest steps in a row fitted a parabola.
+    preconditioned: tuple[Tree, Array] | None  # P g, and d·P⁻¹d by its recurrence.
+    memory: Memory | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Steering:
+    """A way to choose directions. With no `method` it follows the L-BFGS direction itself."""
+
+    method: Method | None
+    restart: Restart
+    memory: int
+    preconditioner: Callable[[Tree], Tree] | None
+
+    def blank(self, x: Tree, zero: Array) -> Course:
+        """The course before the first gradient. `zero` has the type of all scalars."""
+        count = zero.astype(jnp.int32)
+        return Course(
+            direction=_tree.wide_zeros(x),
+            slope=zero,
+            scale=zero + 1,
+            unit=zero + 1,
+            guess=zero,
+            cold=zero == 0,
+            age=count,
+            quadratic=count,
+            preconditioned=None if self.preconditioner is None else (_tree.wide_zeros(x), zero),
+            memory=_memory.blank(x, self.memory, zero) if self.memory else None,
+        )
+
+    def steer(
+        self,
+        course: Course,
+        grad: Tree,
+        previous: Tree,
+        grad_norm: Array,
+        step: Array,
+        misfit: Array,
+    ) -> Course:
+        """The course at a new point.
+
+        Args:
+            course: The one that led here.
+            grad: The gradient here, conjugated if complex.
+            previous: The gradient that `course` was built from.
+            grad_norm: The largest entry of `grad`.
+            step: The multiple of `course.direction` that was taken. Zero starts afresh.
+            misfit: How far that step was from fitting a parabola; infinite if unknown.
+        """
+        dtype, cold = step.dtype, ~(step > 0)
+        scale = _tree.safe_scale(grad_norm, grad)
+        rescale = scale / course.scale
+        g, g0 = _tree.scale(scale, grad), _tree.scale(scale, previous)
+        d, y = _tree.scale(rescale, course.direction), _tree.subtract(g, g0)
+        z, z0 = self._precondition(g), g0
+        if course.preconditioned is not None:
+            z0 = _tree.scale(rescale, course.preconditioned[0])
+        w = _tree.subtract(z, z0)
+        pairs = {"g_g": (g, z), "g0_g0": (g0, z0), "g_y": (y, z), "y_y": (y, w)}
+        pairs |= {"d_d": (d, d), "d_g": (d, g), "d_y": (d, y)}
+        sums = dict(zip(pairs, _tree.measure(dtype, list(pairs.values())), strict=True))
+        p = Products(**sums, step_size=step * course.scale, scale=scale)
+
+        steepest, gamma, memory = z, jnp.ones_like(step), None
+        if course.memory is not None:
+            memory, z, p, gamma, cold = self._recall(course.memory, p, g, z, d, y, rescale, cold)
+            w = _tree.scale(p.step_size / gamma, d)
+        elif course.preconditioned is not None:
+            p = dataclasses.replace(p, d_d=course.preconditioned[1] * rescale**2)
+
+        quadratic = jnp.where(misfit <= _tree.finest_eps(grad) ** 0.5, course.quadratic + 1, 0)
+        restart = cold | self._is_due(p, course.age + 1, quadratic, _tree.dimension(grad))
+        if self.method is None:
+            direction, slope, d_d = jax.tree.map(jnp.negative, z), -p.g_g, p.g_g
+        else:
+            a, b, c = self.method.coefficients(p)
+            slope, d_d = _slope_and_length(p, (a, b, c))
+            restart |= ~((slope <= -_DESCENT * p.g_g) & jnp.isfinite(slope + d_d))
+            turned = _tree.add(_tree.add(_tree.scale(a, z), _tree.scale(b, d)), _tree.scale(c, w))
+            direction, slope, d_d = select(
+                restart, (jax.tree.map(jnp.negative, z), -p.g_g, p.g_g), (turned, slope, d_d)
+            )
+
+        unit = gamma / scale
+        if memory is None:
+            # The step that repeats the last first-order decrease.
+            least, most = (factor * step / rescale for factor in _GUESS_RANGE)
+            guess = jnp.clip(step * (course.slope / (slope / scale)), least, most)
+        else:
+            guess = unit
+        return Course(
+            direction=direction,
+            slope=slope / scale,
+            scale=scale,
+            unit=unit,
+            guess=jnp.where(cold, 0, guess),
+            cold=cold,
+            age=jnp.where(restart, 0, course.age + 1),
+            quadratic=jnp.where(restart, 0, quadratic),
+            preconditioned=None if self.preconditioner is None else (steepest, d_d),
+            memory=memory,
+        )
+
+    def first_guess(self, course: Course, value: Array, grad_norm: Array, x_norm: Array) -> Array:
+        """The step at which a search along `course` should begin."""
+        if self.preconditioner is None:
+            # At the origin x has no size to go by, so assume a parabola whose least value is zero.
+            length = course.scale * grad_norm
+            to_zero = 2 * jnp.abs(value / course.slope) * length
+            move = jnp.where(to_zero > 0, jnp.clip(to_zero, 1e-8, 1), 1)
+            fresh = jnp.where(x_norm > 0, _FIRST_MOVE * x_norm, move) / length
+        else:
+            fresh = course.unit
+        return jnp.where((course.guess > 0) & jnp.isfinite(course.guess), course.guess, fresh)
+
+    def _precondition(self, vector: Tree) -> Tree:
+        return vector if self.preconditioner is None else self.preconditioner(vector)
+
+    def _recall(
+        self,
+        memory: Memory,
+        p: Products,
+        g: Tree,
+        z: Tree,
+        d: Tree,
+        y: Tree,
+        rescale: Array,
+        cold: Array,
+    ) -> tuple[Memory, Tree, Products, Array, Array]:
+        """Add the latest step to the memory, and make `H / γ` the preconditioner.
+
+        Returns:
+            The memory, the new `P g`, the new products, `γ`, and whether the memory is of no use.
+        """
+        d_norm, y_norm = jnp.sqrt(p.d_d), jnp.sqrt(p.y_y)
+        cosine, gamma = p.d_y / d_norm / y_norm, p.step_size * (p.d_y / p.y_y)
+        keep = ~cold & (cosine > 0) & (gamma > 0) & jnp.isfinite(cosine + gamma)
+        pair = Pair(_tree.scale(1 / d_norm, d), _tree.scale(1 / y_norm, y), cosine, gamma, y_norm)
+        memory = _memory.remember(memory, pair, keep, g, rescale)
+        h_g = _memory.apply(memory, g, gamma, self._precondition)
+        g_g = _tree.dot(gamma.dtype, g, h_g)
+        keep &= (g_g > 0) & jnp.isfinite(g_g)
+        z, g_g, gamma = select(keep, (h_g, g_g, gamma), (z, p.g_g, jnp.ones_like(gamma)))
+        # H y = s, so the other products need no vectors.
+        ratio = p.step_size / gamma
+        g_y, y_y = ratio * p.d_g, ratio * p.d_y
+        p = dataclasses.replace(
+            p, g_g=g_g, g0_g0=g_g - 2 * g_y + y_y, g_y=g_y, y_y=y_y, d_d=p.d_y / ratio
+        )
+        return memory, z, p, gamma, ~keep
+
+    def _is_due(self, p: Products, age: Array, quadratic: Array, dimension: int) -> Array:
+        """Whether one of the optional restart rules fires."""
+        due = jnp.zeros_like(age, bool)
+        if (limit := period(self.restart, dimension)) is not None:
+            due |= age >= limit
+        if self.restart.powell is not None:
+            due |= jnp.abs(p.g_g0) >= self.restart.powell * p.g_g
+        if self.restart.quadratic:
+            due |= (quadratic == _QUADRATIC_STEPS) & (quadratic < age)
+        return due
+
+
+def _slope_and_length(p: Products, coefficients: Coefficients) -> tuple[Array, Array]:
+    """`g·d₊` and `d₊·d₊` for `d₊ = a g + b d + c y`."""
+    a, b, c = coefficients
+    slope = a * p.g_g + b * p.d_g + c * p.g_y
+    along_d = a * p.d_g + b * p.d_d + c * p.d_y
+    along_y = a * p.g_y + b * p.d_y + c * p.y_y
+    return slope, a * slope + b * along_d + c * along_y

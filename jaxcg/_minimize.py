@@ -1,0 +1,107 @@
+"""`minimize`: one problem, solved in one compiled loop."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxcg import _cache, _options, _task, _variables
+from jaxcg._options import Options
+from jaxcg._restart import Restart
+from jaxcg._result import Result
+from jaxcg._variables import Frame
+from jaxcg.linesearch import LineSearch
+from jaxcg.methods import Method, Products
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method | Callable[[Products], Any] = "auto",
+    line_search: str | LineSearch | None = None,
+    gtol: float | None = None,
+    max_iter: int | None = None,
+    max_evals: int | None = None,
+    has_aux: bool = False,
+    preconditioner: Callable[[Any], Any] | None = None,
+    history: int = 0,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+    norm: float = math.inf,
+    relative: bool = False,
+    memory: int | None = None,
+    restart: Restart | None = None,
+) -> Result:
+    """Find a local minimiser of a smooth function.
+
+    It works eagerly, where it compiles once for each objective and shape, and under `jit`, `vmap`
+    and `scan`.
+
+    Args:
+        fun: `fun(x, *args)`, written in JAX, which returns a real scalar.
+        x0: The start: any pytree of real or complex numbers. Integers are made float, and a list of
+            numbers is a vector. In a class such as an Equinox module, only inexact arrays move.
+        args: Further arguments of `fun`. Anything but a tuple is one argument.
+        method: A name from `jaxcg.methods.NAMES`, an object from `jaxcg.methods`, or a function
+            from `Products` to β. `"auto"` is the limited-memory direction where its history fits
+            in 32 MiB, and otherwise Dai-Kou.
+        line_search: A name or an object from `jaxcg.linesearch`; by default the method's own.
+        gtol: Succeed when the gradient's norm is at most this. By default, solve as well as the
+            precision allows, whatever the scale of `fun`.
+        max_iter: The most iterations. By default 200 for each variable, but from 20,000 to a
+            million.
+        max_evals: The most values to compute, that is, a bound on `nfev`.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        preconditioner: `v -> P v`, with `P` positive definite and close to the inverse Hessian.
+        history: For how many iterations to keep the value, gradient norm and step size.
+        callback: Called on the host after each iteration with the `Result` so far, in NumPy arrays.
+            It stops the solve by returning `True` or raising `StopIteration`.
+        progress: Whether to show a live line on standard error.
+        norm: The norm that `gtol` bounds: `math.inf` for the largest entry, or 2.
+        relative: Whether `gtol` is multiplied by `1 + |f|`.
+        memory: How many past steps precondition the method, through their L-BFGS matrix. Each costs
+            two vectors. By default none, except for `"auto"`.
+        restart: When to drop the previous direction; by default as the method's paper says.
+
+    Returns:
+        A `Result`. Its `success` is true only if the stopping test holds at its `x`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> result = jaxcg.minimize(lambda x, c: jnp.sum((x - c) ** 2), jnp.zeros(2), args=(3.0,))
+        >>> print(result.x.round(3), result.success)
+        [3. 3.] True
+    """
+    args = _task.as_arguments(fun, args)
+    options = _options.options(
+        method=method,
+        line_search=line_search,
+        gtol=gtol,
+        max_iter=max_iter,
+        max_evals=max_evals,
+        has_aux=has_aux,
+        preconditioner=preconditioner,
+        history=history,
+        callback=callback,
+        progress=progress,
+        norm=norm,
+        relative=relative,
+        memory=memory,
+        restart=restart,
+    )
+    frame, variables = _variables.split(x0)
+    return _task.present(frame, _cache.call(_solve, fun, frame, variables, args, options))
+
+
+def _solve(
+    fun: Callable[..., Any],
+    frame: Frame,
+    variables: list[Array],
+    args: tuple[Any, ...],
+    options: Options,
+) -> Result:
+    task, x = _task.prepare(fun, frame, _variables.firm(variables), args, options)
+    return task.result(task.solve(task.blank(x)))

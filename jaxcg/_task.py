@@ -1,0 +1,124 @@
+"""One problem in the form that the engine takes, and the way back to the user's form."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import _engine, _monitor, _objective, _tree
+from jaxcg._engine import Engine, Run
+from jaxcg._layout import Layout
+from jaxcg._objective import Traced
+from jaxcg._options import Options
+from jaxcg._result import History, Result
+from jaxcg._status import Status
+from jaxcg._tree import Tree, static_field
+from jaxcg._variables import Frame
+
+
+def as_arguments(fun: Any, args: Any) -> tuple[Any, ...]:
+    """`args` as a tuple. Anything else is one argument, as in SciPy."""
+    if not callable(fun):
+        raise TypeError(f"fun must be a function fun(x, *args), not {type(fun).__name__}.")
+    return args if type(args) is tuple else (args,)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """An objective on blocks of variables, with its options. Its leaves are all that it reads."""
+
+    objective: Traced
+    preconditioner: Traced | None
+    options: Options  # Without the functions among its leaves.
+    frame: Frame
+    layout: Layout = static_field()
+
+    def engine(self, x: Tree) -> Engine:
+        engine = self.options.engine(x, self._value_dtype, self.preconditioner)
+        if self.options.callback is None and not self.options.progress:
+            return engine
+        line = _monitor.ProgressLine()
+
+        def monitor(run: Run, moved: Array) -> Array:
+            result, stop = self.result(run._replace(history=None)), jnp.zeros_like(moved)
+            moved &= run.phase != _engine.DONE
+            if self.options.progress:
+                stop |= line.update(result, engine.stopping.grad_norm(run.here), moved)
+            if (callback := self.options.callback) is not None:
+                payload = (self.frame, result)
+                stop |= _monitor.ask(lambda pair: callback.function(present(*pair)), payload, moved)
+            return stop
+
+        return dataclasses.replace(engine, monitor=monitor)
+
+    def blank(self, x: Tree) -> Run:
+        """A run that has yet to evaluate `x`."""
+        value, aux = self.objective.zeros()
+        return self.engine(x).blank(x, aux, jnp.zeros((), _tree.scalar_dtype((x, value))))
+
+    def solve(self, run: Run, until: Array | None = None) -> Run:
+        """Run to the end, or until `until` iterations are complete."""
+        engine = self.engine(run.here.x)
+        new = engine.solve(self.objective, run, until)
+        if self.options.progress:
+            ended = (new.phase == _engine.DONE) & (run.phase != _engine.DONE)
+            norm = engine.stopping.grad_norm(new.here)
+            _monitor.ProgressLine().close(self.result(new), norm, ended)
+        return new
+
+    def result(self, run: Run) -> Result:
+        """The result so far, with `x` and `jac` as lists of variables."""
+        return report(run, self.layout.unpack, self._value_dtype)
+
+    @property
+    def _value_dtype(self) -> Any:
+        return self.objective.jaxpr.outvars[0].aval.dtype
+
+
+def report(run: Run, unpack: Callable[[Tree], Tree], value_dtype: Any) -> Result:
+    return Result(
+        x=unpack(run.here.x),
+        fun=run.here.value.astype(value_dtype),
+        jac=unpack(run.here.grad),
+        aux=run.here.aux,
+        status=jnp.where(run.phase == _engine.DONE, run.status, int(Status.RUNNING)),
+        nit=run.nit,
+        nfev=run.nfev,
+        njev=run.njev,
+        history=None if run.history is None else History(*jnp.unstack(run.history, axis=-1)),
+    )
+
+
+def present(frame: Frame, result: Result) -> Result:
+    """A result whose `x` and `jac` are lists of variables, in the form of the user's `x0`."""
+    return dataclasses.replace(result, x=frame.fill(result.x), jac=frame.fill_gradient(result.jac))
+
+
+def prepare(
+    fun: Callable[..., Any],
+    frame: Frame,
+    variables: Sequence[Array],
+    args: tuple[Any, ...],
+    options: Options,
+    pack: bool = True,
+) -> tuple[Task, list[Array]]:
+    """Trace the user's functions, and return the task with its starting blocks."""
+    layout = Layout(variables, pack)
+    x = layout.pack(variables)
+    objective = _objective.trace_objective(
+        lambda x: fun(frame.fill(layout.unpack(x)), *args), x, options.has_aux
+    )
+    preconditioner = None
+    if (apply := options.preconditioner) is not None:
+
+        def on_blocks(vector: Tree) -> Tree:
+            tree = frame.fill_gradient(layout.unpack(vector))
+            return layout.pack(frame.extract(_objective.conform(apply(tree), tree)))
+
+        preconditioner = _objective.trace("preconditioner", on_blocks, _tree.wide_zeros(x))
+    bare = dataclasses.replace(options, preconditioner=None, rule=None)
+    return Task(objective, preconditioner, bare, frame, layout), x

@@ -1,0 +1,171 @@
+"""The three line searches. They share one way of bracketing, and differ in what they accept."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import _checks
+from jaxcg._tree import static_field
+from jaxcg.linesearch._interpolate import Point
+
+_MAX_TRIALS = 50
+
+
+@dataclasses.dataclass(frozen=True)
+class LineSearch:
+    """A line search with its constants, as returned by the functions of `jaxcg.linesearch`.
+
+    Attributes:
+        c1: The constant of sufficient decrease.
+        c2: The constant of the curvature condition.
+        max_trials: The most gradients that one search may use.
+        probe: Whether a search begins with a value alone, from which it aims its first trial.
+    """
+
+    c1: Any
+    c2: Any
+    max_trials: Any
+    probe: bool = static_field()
+
+    def _blank(self, zero: Array) -> Any:
+        """What this kind of search carries from one line to the next, before the first."""
+        return ()
+
+    def _carry(self, carried: Any, before: Array, value: Array) -> Any:
+        """The same, for a line that starts at `value` when the last one started at `before`."""
+        return carried
+
+    def _ceiling(self, carried: Any, start: Point, step: Array, noise: Array) -> Array:
+        """The most that the value may have risen at `step` if the slopes vouch for a decrease."""
+        return self.c1 * step * start.slope + noise
+
+    def _is_flat(self, start: Point, trial: Point) -> Array:
+        """The curvature condition."""
+        return trial.slope >= self.c2 * start.slope
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Wolfe(LineSearch):
+    pass
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StrongWolfe(LineSearch):
+    def _is_flat(self, start: Point, trial: Point) -> Array:
+        return jnp.abs(trial.slope) <= -self.c2 * start.slope
+
+
+class _Allowance(NamedTuple):
+    weight: Array  # Q in Algorithm 851.
+    average: Array  # C, a running mean of |f|.
+    approximate: Array  # Whether the approximate conditions are in force.
+    descent: Array  # How far f has fallen since the first line.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class HagerZhang(LineSearch):
+    epsilon: Any
+    omega: Any
+    decay: Any
+
+    def _blank(self, zero: Array) -> _Allowance:
+        return _Allowance(zero, zero, zero != 0, zero)
+
+    def _carry(self, carried: _Allowance, before: Array, value: Array) -> _Allowance:
+        first = carried.weight == 0
+        fall = jnp.where(first, 0, before - value)
+        weight = 1 + self.decay * carried.weight
+        return _Allowance(
+            weight=weight,
+            average=carried.average + (jnp.abs(value) - carried.average) / weight,
+            approximate=carried.approximate
+            | (~first & (jnp.abs(fall) <= self.omega * carried.average)),
+            descent=carried.descent + fall,
+        )
+
+    def _ceiling(self, carried: _Allowance, start: Point, step: Array, noise: Array) -> Array:
+        # With a large constant in f, ε C could carry a solve above its own starting value.
+        allowance = jnp.minimum(self.epsilon * carried.average, carried.descent)
+        strict = super()._ceiling(carried, start, step, noise)
+        return jnp.where(carried.approximate, jnp.maximum(allowance, noise), strict)
+
+
+def _checked(
+    c1: Any, c2: Any, max_trials: Any, probe: Any, c1_below: float = 1
+) -> tuple[Any, Any, Any, bool]:
+    c1 = _checks.number("c1", c1, lambda v: 0 < v < c1_below, f"between 0 and {c1_below}")
+    c2 = _checks.number("c2", c2, lambda v: 0 < v < 1, "between 0 and 1")
+    if not (_checks.is_traced(c1) or _checks.is_traced(c2) or c1 < c2):
+        raise ValueError(
+            f"c1 must be less than c2, or no step may meet both conditions; c1={c1}, c2={c2}."
+        )
+    return c1, c2, _checks.count("max_trials", max_trials, 1, 10_000), _checks.flag("probe", probe)
+
+
+def wolfe(
+    c1: float = 1e-4, c2: float = 0.9, *, max_trials: int = _MAX_TRIALS, probe: bool = True
+) -> LineSearch:
+    """A search for `φ(t) <= φ(0) + c1 t φ'(0)` and `φ'(t) >= c2 φ'(0)`.
+
+    Where rounding in `φ` hides the decrease, the slopes stand in for it.
+
+    Args:
+        c1: The share of the tangent's decrease that a step must achieve.
+        c2: The share of the first slope that may remain; `0 < c1 < c2 < 1`.
+        max_trials: The most gradients that one search may use.
+        probe: Whether to aim the first trial from one evaluation of the value alone. Turn it off
+            if a value costs as much as a gradient.
+    """
+    return Wolfe(*_checked(c1, c2, max_trials, probe))
+
+
+def strong_wolfe(
+    c1: float = 1e-4, c2: float = 0.1, *, max_trials: int = _MAX_TRIALS, probe: bool = True
+) -> LineSearch:
+    """A search for `φ(t) <= φ(0) + c1 t φ'(0)` and `|φ'(t)| <= c2 |φ'(0)|`.
+
+    It brackets such a step and closes in by safeguarded cubic steps, in the manner of Moré and
+    Thuente (1994). The arguments are those of `wolfe`.
+    """
+    return StrongWolfe(*_checked(c1, c2, max_trials, probe))
+
+
+def hager_zhang(
+    c1: float = 0.1,
+    c2: float = 0.9,
+    *,
+    epsilon: float = 1e-6,
+    omega: float = 1e-3,
+    decay: float = 0.7,
+    max_trials: int = _MAX_TRIALS,
+    probe: bool = True,
+) -> LineSearch:
+    """A search for the Wolfe or the approximate Wolfe conditions (Hager and Zhang, 2006).
+
+    The approximate conditions are `c2 φ'(0) <= φ'(t) <= (2 c1 − 1) φ'(0)` and
+    `φ(t) <= φ(0) + epsilon C`, where `C` is a running mean of `|f|`. It departs from Algorithm 851
+    in three ways: it closes a bracket by cubic steps while values are reliable and by single
+    secant steps otherwise; the allowance is at least the rounding error measured in `f`; and it
+    is at most what the solve has gained so far.
+
+    Args:
+        c1: As for `wolfe`, and below 1/2.
+        c2: As for `wolfe`.
+        epsilon: The rise in the value, relative to `C`, that the approximate conditions allow.
+        omega: They come into force once a step changes `f` by no more than `omega C`.
+        decay: The weight of the past in `C`, from 0 to 1.
+        max_trials: As for `wolfe`.
+        probe: As for `wolfe`.
+    """
+    return HagerZhang(
+        *_checked(c1, c2, max_trials, probe, c1_below=0.5),
+        epsilon=_checks.not_negative("epsilon", epsilon),
+        omega=_checks.not_negative("omega", omega),
+        decay=_checks.number("decay", decay, lambda v: 0 <= v <= 1, "from 0 to 1"),
+    )

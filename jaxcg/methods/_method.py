@@ -1,0 +1,93 @@
+"""What a method is: a function from inner products to the coefficients of a direction."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._restart import Restart
+from jaxcg._tree import static_field
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Products:
+    """The inner products from which a rule builds the next direction; `g_y` is `g·y`.
+
+    `g` is the new gradient, `g0` the previous one and `y = g − g0`; `d` is the previous direction
+    and `s = step_size * d` the step taken. With a preconditioner these are the products in the
+    preconditioned variables, so a rule needs no second form.
+
+    Attributes:
+        step_size: The multiple of `d` that was taken.
+        scale: A factor already applied to all five vectors. It is 1 unless the gradient is so large
+            or small that its square could leave the floating-point range, and it cancels in any
+            ratio of products.
+    """
+
+    g_g: Array
+    g0_g0: Array
+    g_y: Array
+    y_y: Array
+    d_d: Array
+    d_g: Array
+    d_y: Array
+    step_size: Array
+    scale: Array | float = 1.0
+
+    @property
+    def g_g0(self) -> Array:
+        return self.g_g - self.g_y
+
+    @property
+    def d_g0(self) -> Array:
+        return self.d_g - self.d_y
+
+    @property
+    def g_s(self) -> Array:
+        return self.step_size * self.d_g
+
+    @property
+    def s_y(self) -> Array:
+        return self.step_size * self.d_y
+
+    @property
+    def s_s(self) -> Array:
+        return self.step_size**2 * self.d_d
+
+
+Coefficients = tuple[Any, Any, Any]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A conjugate-gradient method, as returned by the functions of `jaxcg.methods`.
+
+    It is a pytree whose leaves are its constants, so these can be traced.
+
+    Attributes:
+        name: Its name, without its constants.
+    """
+
+    name: str = static_field()
+    _rule: Callable[..., Any] = static_field(repr=False)
+    _constants: tuple[Any, ...] = ()
+    _line_search: str = static_field(default="strong-wolfe", repr=False)
+    _restart: Restart = static_field(default=Restart(), repr=False)
+
+    def coefficients(self, products: Products) -> Coefficients:
+        """The `(a, b, c)` of the next direction `a g + b d + c y`, before any restart."""
+        dtype = jnp.result_type(products.g_g)
+        constants = jax.tree.map(lambda constant: jnp.asarray(constant, dtype), self._constants)
+        answer = self._rule(products, *constants)
+        terms = answer if isinstance(answer, (tuple, list)) else (-1.0, answer, 0.0)
+        if len(terms) != 3 or any(t is None or jnp.ndim(t) or jnp.iscomplexobj(t) for t in terms):
+            raise TypeError(
+                f"The method {self.name!r} must return one real scalar β, or three (a, b, c) for "
+                f"the direction a g + b d + c y, but returned {answer!r}."
+            )
+        a, b, c = (jnp.asarray(term, dtype) for term in terms)
+        return a, b, c

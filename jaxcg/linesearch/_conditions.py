@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import _checks
-from jaxcg._tree import static_field
 from jaxcg.linesearch._interpolate import Point
 
 _MAX_TRIALS = 50
@@ -28,7 +27,7 @@ class LineSearch:
     c1: Any
     c2: Any
     max_trials: Any
-    probe: bool = static_field()
+    probe: bool = dataclasses.field(metadata={"static": True})
 
     def _blank(self, zero: Array) -> Any:
         """What this kind of search carries from one line to the next, before the first."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxcg import _cache, _options, _task, _variables
+from jaxcg import _cache, _implicit, _options, _task, _variables
 from jaxcg._options import Options
 from jaxcg._restart import Restart
 from jaxcg._result import Result
@@ -34,11 +34,14 @@ def minimize(
     relative: bool = False,
     memory: int | None = None,
     restart: Restart | None = None,
+    derivative_rtol: float | None = None,
 ) -> Result:
     """Find a local minimiser of a smooth function.
 
     It works eagerly, where it compiles once for each objective and shape, and under `jit`, `vmap`
-    and `scan`.
+    and `scan`. The result's `x`, `fun` and `aux` can be differentiated, in either mode and to any
+    order, with respect to `args` and to whatever `fun` captures. After a failure those derivatives
+    are NaN.
 
     Args:
         fun: `fun(x, *args)`, written in JAX, which returns a real scalar.
@@ -65,6 +68,8 @@ def minimize(
         memory: How many past steps precondition the method, through their L-BFGS matrix. Each costs
             two vectors. By default none, except for `"auto"`.
         restart: When to drop the previous direction; by default as the method's paper says.
+        derivative_rtol: The relative residual to which a derivative's linear system is solved. By
+            default about 2e-12 in float64 and 6e-6 in float32.
 
     Returns:
         A `Result`. Its `success` is true only if the stopping test holds at its `x`.
@@ -92,8 +97,9 @@ def minimize(
         memory=memory,
         restart=restart,
     )
+    rtol = _implicit.tolerance(derivative_rtol)
     frame, variables = _variables.split(x0)
-    return _task.present(frame, _cache.call(_solve, fun, frame, variables, args, options))
+    return _task.present(frame, _cache.call(_solve, fun, frame, variables, args, options, rtol))
 
 
 def _solve(
@@ -102,6 +108,8 @@ def _solve(
     variables: list[Array],
     args: tuple[Any, ...],
     options: Options,
+    rtol: Any,
 ) -> Result:
     task, x = _task.prepare(fun, frame, _variables.firm(variables), args, options)
-    return task.result(task.solve(task.blank(x)))
+    fixed, x = _implicit.frozen((task, x))
+    return _implicit.attach(task, rtol, fixed.result(fixed.solve(fixed.blank(x))))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _engine, _monitor, _objective, _tree
+from jaxcg import _engine, _manual, _monitor, _objective, _tree
 from jaxcg._engine import Engine, Run
 from jaxcg._layout import Layout
 from jaxcg._objective import Traced
@@ -58,7 +58,8 @@ class Task:
     def blank(self, x: Tree) -> Run:
         """A run that has yet to evaluate `x`."""
         value, aux = self.objective.zeros()
-        return self.engine(x).blank(x, aux, jnp.zeros((), _tree.scalar_dtype((x, value))))
+        zero = jnp.zeros((), _tree.scalar_dtype((x, value)))
+        return self.engine(x).blank(x, *_manual.vary(_manual.axes_of(x), (aux, zero)))
 
     def solve(self, run: Run, until: Array | None = None) -> Run:
         """Run to the end, or until `until` iterations are complete."""
@@ -108,9 +109,8 @@ def prepare(
 ) -> tuple[Task, list[Array]]:
     """Trace the user's functions, and return the task with its starting blocks."""
     layout = Layout(variables, pack)
-    x = layout.pack(variables)
-    objective = _objective.trace_objective(
-        lambda x: fun(frame.fill(layout.unpack(x)), *args), x, options.has_aux
+    objective, x = _trace_objective(
+        lambda x: fun(frame.fill(layout.unpack(x)), *args), layout.pack(variables), options
     )
     preconditioner = None
     if (apply := options.preconditioner) is not None:
@@ -122,3 +122,23 @@ def prepare(
         preconditioner = _objective.trace("preconditioner", on_blocks, _tree.wide_zeros(x))
     bare = dataclasses.replace(options, preconditioner=None, rule=None)
     return Task(objective, preconditioner, bare, frame, layout), x
+
+
+def _trace_objective(
+    function: Callable[[Tree], Any], x: list[Array], options: Options
+) -> tuple[Traced, list[Array]]:
+    """The objective and its start, which under `shard_map` must vary wherever its value does."""
+    objective = _objective.trace_objective(function, x, options.has_aux)
+    of_value = _manual.of_type(objective.jaxpr.outvars[0].aval)
+    if _manual.axes_of(x) - of_value:
+        raise ValueError(
+            "Inside jax.shard_map, x0 differs between devices but the value of fun does not. To "
+            "spread one problem over devices, pass a sharded x0 without shard_map."
+        )
+    axes = of_value | _manual.axes_of(options)
+    if not axes:
+        return objective, x
+    x = _manual.vary(axes, x)
+    return _objective.trace_objective(
+        lambda x: _manual.vary(axes, function(x)), x, options.has_aux
+    ), x

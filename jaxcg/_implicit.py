@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxcg import _checks, _linear, _tree
+from jaxcg import _checks, _linear, _sharding, _tree
 from jaxcg._result import Result
 from jaxcg._task import Task
 from jaxcg._tree import Tree
@@ -114,7 +114,8 @@ def _solve_hessian(
             return _tree.conjugate(hessian(narrow(vector)))
 
         uphill = _tree.conjugate(right)
-        return narrow(_linear.solve(matrix, precondition, uphill, rtol, eps, max_iter))
+        with _sharding.mesh_context(right):
+            return narrow(_linear.solve(matrix, precondition, uphill, rtol, eps, max_iter))
 
     return lax.custom_linear_solve(hessian, right, solve, symmetric=True)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _engine, _manual, _monitor, _objective, _tree
+from jaxcg import _engine, _monitor, _objective, _sharding, _tree
 from jaxcg._engine import Engine, Run
 from jaxcg._layout import Layout
 from jaxcg._objective import Traced
@@ -57,14 +57,16 @@ class Task:
 
     def blank(self, x: Tree) -> Run:
         """A run that has yet to evaluate `x`."""
-        value, aux = self.objective.zeros()
-        zero = jnp.zeros((), _tree.scalar_dtype((x, value)))
-        return self.engine(x).blank(x, *_manual.vary(_manual.axes_of(x), (aux, zero)))
+        with _sharding.mesh_context((self, x)):
+            value, aux = self.objective.zeros()
+            zero = jnp.zeros((), _tree.scalar_dtype((x, value)))
+            return self.engine(x).blank(x, *_sharding.vary(_sharding.varying_axes(x), (aux, zero)))
 
     def solve(self, run: Run, until: Array | None = None) -> Run:
         """Run to the end, or until `until` iterations are complete."""
         engine = self.engine(run.here.x)
-        new = engine.solve(self.objective, run, until)
+        with _sharding.mesh_context((self, run)):
+            new = engine.solve(self.objective, run, until)
         if self.options.progress:
             ended = (new.phase == _engine.DONE) & (run.phase != _engine.DONE)
             norm = engine.stopping.grad_norm(new.here)
@@ -119,7 +121,9 @@ def prepare(
             tree = frame.fill_gradient(layout.unpack(vector))
             return layout.pack(frame.extract(_objective.conform(apply(tree), tree)))
 
-        preconditioner = _objective.trace("preconditioner", on_blocks, _tree.wide_zeros(x))
+        with _sharding.mesh_context(x):
+            zeros = _tree.wide_zeros(x)
+        preconditioner = _objective.trace("preconditioner", on_blocks, zeros)
     bare = dataclasses.replace(options, preconditioner=None, rule=None)
     return Task(objective, preconditioner, bare, frame, layout), x
 
@@ -127,18 +131,21 @@ def prepare(
 def _trace_objective(
     function: Callable[[Tree], Any], x: list[Array], options: Options
 ) -> tuple[Traced, list[Array]]:
-    """The objective and its start, which under `shard_map` must vary wherever its value does."""
+    """The objective and its start. On a mesh, a first trace shows what type the start needs."""
     objective = _objective.trace_objective(function, x, options.has_aux)
-    of_value = _manual.of_type(objective.jaxpr.outvars[0].aval)
-    if _manual.axes_of(x) - of_value:
+    axes = objective.jaxpr.outvars[0].aval.manual_axis_type.varying
+    if _sharding.varying_axes(x) - axes:
         raise ValueError(
             "Inside jax.shard_map, x0 differs between devices but the value of fun does not. To "
             "spread one problem over devices, pass a sharded x0 without shard_map."
         )
-    axes = of_value | _manual.axes_of(options)
-    if not axes:
+    axes |= _sharding.varying_axes(options)
+    mesh = _sharding.explicit_mesh((x, objective, options))
+    if not axes and (mesh is None or all(map(_tree.is_distributed, x))):
         return objective, x
-    x = _manual.vary(axes, x)
-    return _objective.trace_objective(
-        lambda x: _manual.vary(axes, function(x)), x, options.has_aux
-    ), x
+    with _sharding.mesh_context((x, objective, options)):
+        x = _sharding.vary(axes, _sharding.onto(mesh, x))
+        objective = _objective.trace_objective(
+            lambda x: _sharding.vary(axes, function(x)), x, options.has_aux
+        )
+    return objective, x

@@ -5,13 +5,17 @@ from jaxcg.bench._cutest import cutest
 from jaxcg.bench._plots import plot_convergence, plot_profile
 from jaxcg.bench._problem import Problem, perturbed
 from jaxcg.bench._profile import Profile, profile
+from jaxcg.bench._protocol import PROTOCOLS, Protocol
 from jaxcg.bench._results import Results, load
 from jaxcg.bench._run import Run
+from jaxcg.bench._runner import run
 from jaxcg.bench._sharee_khatab import sharee_khatab
 
 __all__ = [
+    "PROTOCOLS",
     "Problem",
     "Profile",
+    "Protocol",
     "Results",
     "Run",
     "andrei",
@@ -21,5 +25,6 @@ __all__ = [
     "plot_convergence",
     "plot_profile",
     "profile",
+    "run",
     "sharee_khatab",
 ]

@@ -120,7 +120,7 @@ def _decode(path: Path) -> str:
         text = None
     if text is None or "\0" in text:
         raise ValueError(f'{path} is not text in UTF-8. Save it as "CSV UTF-8".')
-    return text
+    return text.replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _records(text: str, path: Path) -> Iterator[tuple[int, dict[str, str]]]:
@@ -129,7 +129,7 @@ def _records(text: str, path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     for delimiter in ",;\t|":
         rows = _rows(text, delimiter, path)
         for _, row in rows:
-            header = [cell.lower() for cell in row]
+            header = [cell.lower().replace(" ", "_") for cell in row]
             missing = min(missing, [name for name in COLUMNS if name not in header], key=len)
             if missing:
                 continue
@@ -154,11 +154,11 @@ def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str
 
 
 def _parse(record: dict[str, str], decimal_mark: str) -> Run:
-    if record["format"] != FORMAT:
-        raise ValueError(
-            f"the format is {record['format']!r}, and this jaxcg reads {FORMAT!r}. "
-            "Upgrade jaxcg if the file is newer; otherwise repair or delete the row."
-        )
+    found = record["format"]
+    if found != FORMAT and re.fullmatch(r"jaxcg-bench-\d+", found):
+        raise ValueError(f"the format is {found}, and this jaxcg reads {FORMAT}. Upgrade jaxcg.")
+    if found != FORMAT:
+        raise ValueError(f"this is not a run, since its format is not {FORMAT}. Delete the row.")
     return Run._make(_value(name, record[name], decimal_mark) for name in Run._fields)
 
 
@@ -166,8 +166,8 @@ def _value(column: str, cell: str, decimal_mark: str) -> Any:
     kind, text = _KINDS[column], _GUARD.sub(r"\1", cell)
     if kind is str and text:
         return text
-    if kind is bool and text.lower() in _TRUTH:
-        return _TRUTH[text.lower()]
+    if kind is bool and (truth := re.sub(r"[.,]0+$", "", text.lower())) in _TRUTH:
+        return _TRUTH[truth]
     # "1.000" is refused: it is one in some countries and a thousand in others.
     if kind is int and (whole := re.fullmatch(r"(\d+)([.,]00?)?", text)):
         return int(whole[1])

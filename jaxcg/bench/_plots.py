@@ -100,7 +100,7 @@ def plot_convergence(
     ax.xaxis.set_major_locator(require("matplotlib.ticker").MaxNLocator("auto", integer=True))
     excess = "" if minimum is None else " above the minimum"
     ax.set(xlabel="iteration", ylabel=_QUANTITIES[quantity] + excess)
-    _label(ax, lines, results if labelled else (), title, "upper right")
+    _label(ax, lines, results if labelled else (), title, "best")
     return ax
 
 

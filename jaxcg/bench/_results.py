@@ -100,6 +100,15 @@ class Results:
             )
         return {method: {case: row[case] for case in complete} for method, row in found.items()}
 
+    def ratios(self, measure: Measure = "cost", baseline: str | None = None) -> dict[str, float]:
+        """For each method, the geometric mean of its cost over the baseline's.
+
+        The mean is over the problems and starts that both solve, and NaN if there are none. The
+        baseline is by default the first method.
+        """
+        costs = self.costs(measure)
+        return dict(zip(costs, _ratios(costs, _baseline(costs, baseline)), strict=True))
+
     def summary(self, measure: Measure = "cost", baseline: str | None = None) -> Table:
         """A table with a row for each method.
 
@@ -113,16 +122,13 @@ class Results:
             baseline: The label of the method to compare with. By default the first.
         """
         costs = self.costs(measure)
-        methods = list(costs)
-        baseline = methods[0] if baseline is None else baseline
-        if baseline not in costs:
-            raise ValueError(f"baseline must be one of {', '.join(methods)}; not {baseline!r}.")
+        baseline = _baseline(costs, baseline)
         starts = sorted({start for _, _, start in costs[baseline]})
         by_start = [
             {method: {c: row[c] for c in row if c[2] == start} for method, row in costs.items()}
             for start in starts
         ]
-        figures = np.array([_figures(part, methods.index(baseline)) for part in by_start])
+        figures = np.array([_figures(part, baseline) for part in by_start])
         header = [
             "method",
             f"solved of {len(by_start[0][baseline])}",
@@ -138,7 +144,7 @@ class Results:
                     method,
                     *(_spread(column, starts, s) for column, s in zip(row, styles, strict=True)),
                 ]
-                for method, row in zip(methods, figures.T, strict=True)
+                for method, row in zip(costs, figures.T, strict=True)
             ),
         )
 
@@ -188,17 +194,28 @@ def _title(measure: Measure) -> str:
     return "cost" if callable(measure) else MEASURES[measure]
 
 
-def _figures(costs: Costs, baseline: int) -> np.ndarray:
+def _baseline(costs: Costs, label: str | None) -> str:
+    if label is not None and label not in costs:
+        raise ValueError(f"baseline must be one of {', '.join(costs)}; not {label!r}.")
+    return label or next(iter(costs))
+
+
+def _ratios(costs: Costs, baseline: str) -> list[float]:
+    logs = np.log(cost_matrix(costs))
+    base = logs[list(costs).index(baseline)]
+    return [
+        math.exp(np.mean(row[both] - base[both])) if both.any() else math.nan
+        for row, both in zip(logs, np.isfinite(logs + base), strict=True)
+    ]
+
+
+def _figures(costs: Costs, baseline: str) -> np.ndarray:
     """The columns of the summary, each with an entry for every method."""
     exact = np.array([list(row.values()) for row in costs.values()], float)
-    solved, logs = np.isfinite(exact), np.log(cost_matrix(costs))
+    solved = np.isfinite(exact)
     cheapest = solved & (exact == exact.min(axis=0))
     total = exact[:, solved.all(axis=0)].sum(axis=1)
-    ratios = [
-        np.exp(np.mean(row[both] - logs[baseline, both])) if both.any() else np.nan
-        for row, both in zip(logs, solved & solved[baseline], strict=True)
-    ]
-    return np.array([solved.sum(axis=1), cheapest.sum(axis=1), total, ratios])
+    return np.array([solved.sum(axis=1), cheapest.sum(axis=1), total, _ratios(costs, baseline)])
 
 
 def _spread(values: Iterable[float], starts: Sequence[int], style: Callable[[float], str]) -> str:

@@ -63,6 +63,11 @@ def test_summary_worked_by_hand():
     assert cells(RESULTS.summary("nfev", baseline="b"))[1][-1] == "0.500"
 
 
+def test_ratios_are_over_the_problems_that_both_solve():
+    assert RESULTS.ratios("nfev") == pytest.approx({"a": 1, "b": 2})
+    assert math.isnan(RESULTS.where(problem="r").ratios(baseline="b")["a"])
+
+
 def test_spread_over_starts():
     runs = [row("p", "a", 10, start) for start in range(4)]
     runs += [row("p", "b", nfev, start) for start, nfev in enumerate([20, 30, 5, 15])]

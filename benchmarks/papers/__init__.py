@@ -1,0 +1,1 @@
+"""The four papers' experiments, repeated: `python -m benchmarks.papers --help`."""

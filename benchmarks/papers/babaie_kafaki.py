@@ -1,0 +1,98 @@
+"""Babaie-Kafaki and Ghanbari: does the switch to HS beat Hager-Zhang, and does it help Dai-Kou?
+
+Both directions are `−Q g` with `Q = I − s yᵀ/s·y + theta (y·y) s sᵀ/(s·y)²`: Hager-Zhang has
+`theta = 2`, Dai-Kou 1, and Hestenes-Stiefel 0.
+"""
+
+import math
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.papers._study import Study, panels, plot_sweep, show
+from jaxcg import bench, methods
+
+SMALL = 200  # The most variables of a problem in the sweep.
+_QUICK = ("BEALE", "DENSCHNA", "ROSENBR")
+
+HZ_SWEEP = {tau: f"AHZ {tau}" for tau in (5, 20, 70, 150)}  # The paper tried 5 to 150.
+DK_SWEEP = {tau: f"ADK {tau}" for tau in (10, 40, 140, 300)}  # The same condition numbers.
+
+# A threshold that is never reached gives the untruncated β, which is the paper's equation (6).
+METHODS = {
+    "HZ": methods.adaptive_hager_zhang(math.inf),
+    **{label: methods.adaptive_hager_zhang(tau) for tau, label in HZ_SWEEP.items()},
+    "DK": methods.adaptive_dai_kou(math.inf),
+    **{label: methods.adaptive_dai_kou(tau) for tau, label in DK_SWEEP.items()},
+}
+CHOSEN = ("HZ", "AHZ 70", "DK", "ADK 140")
+
+
+def singular_values(a: np.ndarray, theta: float) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest singular value of `Q`, for `a = (s·s)(y·y) / (s·y)²`.
+
+    Off the plane of `s` and `y`, `Q` is the identity. In it, with the first axis along `s`, it is
+    `[[theta a, −√(a − 1)], [0, 1]]`. So the two values have the product `theta a`, and their
+    squares the sum `theta² a² + a`.
+    """
+    total, difference = (np.sqrt(a * (theta**2 * a + 1 + 2 * sign * theta)) for sign in (1, -1))
+    greatest = (total + difference) / 2
+    return theta * a / greatest, greatest
+
+
+def condition_number(a: np.ndarray, theta: float) -> np.ndarray:
+    least, greatest = singular_values(a, theta)
+    return greatest / least
+
+
+def sweep(study: Study) -> bench.Results:
+    """Every threshold on the small problems, from all starts."""
+    small = [p for p in bench.cutest(_QUICK if study.quick else None) if p.n <= SMALL]
+    return study.run("babaie-kafaki-sweep", METHODS, study.perturbed(small), "babaie-kafaki")
+
+
+def compare(study: Study, swept: bench.Results) -> bench.Results:
+    """The chosen thresholds on all problems, from the standard starts."""
+    small = swept.where(start=0, method=CHOSEN)
+    if study.quick:
+        return small
+    chosen = {label: METHODS[label] for label in CHOSEN}
+    large = [p for p in bench.cutest() if p.n > SMALL]
+    return bench.Results([*small, *study.run("babaie-kafaki", chosen, large, "babaie-kafaki")])
+
+
+def tally(results: bench.Results, method: str, rival: str) -> str:
+    costs = results.costs()
+    ours, theirs = (np.array(list(costs[label].values())) for label in (method, rival))
+    return (
+        f"{method} costs less than {rival} on {(ours < theirs).sum()} problems, "
+        f"more on {(ours > theirs).sum()}, and ties on {(ours == theirs).sum()}."
+    )
+
+
+def plot_profiles(results: bench.Results) -> Figure:
+    figure, axes = panels(2)
+    for ax, pair in zip(axes, (CHOSEN[:2], CHOSEN[2:]), strict=True):
+        results.where(method=pair).plot_profile(ax=ax, max_factor=8)
+    return figure
+
+
+def plot_tau(results: bench.Results) -> Figure:
+    figure, (left, right) = panels(2)
+    right.sharey(left)
+    plot_sweep(left, results, HZ_SWEEP, "HZ")
+    plot_sweep(right, results, DK_SWEEP, "DK")
+    left.set(xlabel="tau", title="adaptive Hager-Zhang")
+    right.set(xlabel="tau", title="adaptive Dai-Kou")
+    return figure
+
+
+def report(study: Study) -> dict[str, Figure]:
+    swept = sweep(study)
+    for baseline, labels in (("HZ", HZ_SWEEP), ("DK", DK_SWEEP)):
+        part = swept.where(method=[baseline, *labels.values()])
+        show(f"Thresholds against {baseline}, n <= {SMALL}", part.summary())
+    results = compare(study, swept)
+    for rival, method in (CHOSEN[:2], CHOSEN[2:]):
+        show(tally(results, method, rival), results.where(method=[rival, method]).summary())
+    return {"babaie-kafaki": plot_profiles(results), "babaie-kafaki-tau": plot_tau(swept)}

@@ -35,27 +35,21 @@ def mesh_context(tree: Any) -> contextlib.AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(mesh)
 
 
-def onto(mesh: AbstractMesh | None, tree: T) -> T:
-    """The tree, with every leaf that was on no mesh replicated over this one."""
-    if mesh is None:
-        return tree
-    everywhere = NamedSharding(mesh, PartitionSpec())
-    return jax.tree.map(lambda a: a if is_distributed(a) else jax.reshard(a, everywhere), tree)
-
-
 def varying_axes(tree: Any) -> Axes:
     """The mesh axes along which any leaf differs. Outside `shard_map` there are none."""
     return frozenset().union(*(aval.manual_axis_type.varying for aval in _types(tree)))
 
 
-def vary(axes: Axes, tree: T) -> T:
-    """The tree, with every leaf declared to differ along these axes."""
+def typed(mesh: AbstractMesh | None, axes: Axes, tree: T) -> T:
+    """The same values, each on this mesh and declared to differ along these axes."""
 
     def leaf(array: Any) -> Any:
+        if mesh is not None and not is_distributed(array):
+            array = jax.reshard(array, NamedSharding(mesh, PartitionSpec()))
         missing = axes - varying_axes(array)
         return lax.pcast(array, tuple(sorted(missing, key=str)), to="varying") if missing else array
 
-    return jax.tree.map(leaf, tree) if axes else tree
+    return tree if mesh is None and not axes else jax.tree.map(leaf, tree)
 
 
 def _types(tree: Any) -> list[Any]:

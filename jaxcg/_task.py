@@ -1,6 +1,7 @@
 """One problem in the form that the engine takes, and the way back to the user's form."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -60,7 +61,10 @@ class Task:
         with _sharding.mesh_context((self, x)):
             value, aux = self.objective.zeros()
             zero = jnp.zeros((), _tree.scalar_dtype((x, value)))
-            return self.engine(x).blank(x, *_sharding.vary(_sharding.varying_axes(x), (aux, zero)))
+            typed = functools.partial(
+                _sharding.typed, _sharding.explicit_mesh(x), _sharding.varying_axes(x)
+            )
+            return typed(self.engine(x).blank(x, aux, typed(zero)))
 
     def solve(self, run: Run, until: Array | None = None) -> Run:
         """Run to the end, or until `until` iterations are complete."""
@@ -141,11 +145,9 @@ def _trace_objective(
         )
     axes |= _sharding.varying_axes(options)
     mesh = _sharding.explicit_mesh((x, objective, options))
-    if not axes and (mesh is None or all(map(_tree.is_distributed, x))):
+    if mesh is None and not axes:
         return objective, x
+    typed = functools.partial(_sharding.typed, mesh, axes)
     with _sharding.mesh_context((x, objective, options)):
-        x = _sharding.vary(axes, _sharding.onto(mesh, x))
-        objective = _objective.trace_objective(
-            lambda x: _sharding.vary(axes, function(x)), x, options.has_aux
-        )
-    return objective, x
+        x = typed(x)
+        return _objective.trace_objective(lambda x: typed(function(x)), x, options.has_aux), x

@@ -1,0 +1,170 @@
+"""`minimize_batch`: many independent problems of one form."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxcg import (
+    _cache,
+    _checks,
+    _devices,
+    _implicit,
+    _options,
+    _problems,
+    _schedule,
+    _task,
+    _threads,
+)
+from jaxcg._bar import Bar
+from jaxcg._options import Options
+from jaxcg._problems import Problems
+from jaxcg._result import Result
+from jaxcg._schedule import Plan, Schedule
+
+
+def minimize_batch(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    in_axes: Any = 0,
+    mesh: Mesh | None = None,
+    schedule: str = "auto",
+    lanes: int | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+    derivative_rtol: float | None = None,
+    **options: Any,
+) -> Result:
+    """Solve many independent problems, each as `minimize` would.
+
+    It gives what `jax.vmap` over `minimize` gives, derivatives included, but no problem waits for
+    a slower one, and the solver's memory does not grow with the batch.
+
+    Args:
+        fun: `fun(x, *args)` for one problem, as for `minimize`.
+        x0: The starts, or one start for all.
+        args: Further arguments of `fun`. Anything but a tuple is one argument.
+        in_axes: The batch axis of each input, or `None` for one that all problems share, as for
+            `jax.vmap` over `(x0, *args)`. The form `(axes of x0, axes of args)` works too. Python
+            numbers and other objects in `args` are always shared.
+        mesh: Devices to spread the batch over, along all axes of the mesh. By default the mesh
+            that the batch is sharded over, if there is one.
+        schedule: `"loop"` solves one problem after another; `"lanes"` solves several at once,
+            vectorised, and replaces each as it ends. `"auto"` takes lanes on an accelerator, and
+            on a CPU only if the objective mostly reads a large array that the problems share.
+        lanes: How many lanes each device has. It implies `schedule="lanes"`.
+        threads: How many threads share a loop on a CPU; by default one for each core. There is
+            only one under `jit` or any other transformation, and with a `callback`.
+        progress: Whether to show a bar on standard error.
+        derivative_rtol: As for `minimize`.
+        **options: The other keywords of `minimize`. They apply to each problem.
+
+    Returns:
+        A `Result` whose arrays have a leading batch axis, in the order of the inputs.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> targets = jnp.array([1.0, 2.0, 3.0])
+        >>> result = jaxcg.minimize_batch(lambda x, c: (x - c) ** 2, 0.0, targets, in_axes=(None, 0))
+        >>> print(result.x.round(3), result.success)
+        [1. 2. 3.] [ True  True  True]
+    """
+    args = _task.as_arguments(fun, args)
+    settings, rtol = _options.options(**options), _implicit.tolerance(derivative_rtol)
+    threads = _threads.cores() if threads is None else _checks.size("threads", threads, least=1)
+    problems = _problems.gather(x0, args, in_axes)
+    progress = _checks.flag("progress", progress) and problems.size > 0
+    spread_over = _devices.choose_mesh(mesh, problems)
+    wish = _schedule.schedule(schedule, lanes, _devices.platform(spread_over, problems))
+    inputs = (fun, problems, settings, rtol, wish, progress)
+
+    if spread_over is not None and problems.size:
+        result = _cache.call(_solve_on_mesh, spread_over, *inputs)
+    else:
+        program, shared = _cache.call(_compile, *inputs)
+        # The user's callback need not be safe to call from several threads.
+        if program.loops and settings.callback is None and _are_on_one_cpu(shared, problems.own):
+            result = program.in_threads(shared, problems.own, threads)
+        else:
+            result = program.whole(shared, problems.own)
+    return _task.present(problems.frames(), result)
+
+
+def _solve_on_mesh(
+    mesh: _devices.AnyMesh,
+    fun: Callable[..., Any],
+    problems: Problems,
+    options: Options,
+    rtol: Any,
+    wish: Schedule,
+    progress: bool,
+) -> Result:
+    bar = Bar(problems.size, _devices.local_count(mesh), -(-problems.size // mesh.size))
+
+    def solve(share: Problems, settings: tuple[Options, Any], device: Array) -> Result:
+        plan = _schedule.plan(fun, share, *settings, wish)
+        return plan.solve(share.own, bar.reporter(device)) if progress else plan.solve(share.own)
+
+    return _devices.spread(mesh, solve, problems, (options, rtol))
+
+
+def _compile(
+    fun: Callable[..., Any],
+    problems: Problems,
+    options: Options,
+    rtol: Any,
+    wish: Schedule,
+    progress: bool,
+) -> tuple["_Program", list[Array]]:
+    """The program for a batch, and the arrays that it shares, those in closures included.
+
+    Only those can tell whether the batch is being transformed, and so must stay on one thread.
+    """
+    plan = _schedule.plan(fun, problems, options, rtol, wish)
+    return _Program(plan, progress), jax.tree.leaves(plan)
+
+
+def _are_on_one_cpu(shared: list[Array], data: list[Array]) -> bool:
+    if any(map(_checks.is_traced, shared + data)) or not len(data[0]):
+        return False
+    devices = set().union(*(array.devices() for array in shared + data))
+    return len(devices) == 1 and devices.pop().platform == "cpu"
+
+
+@jax.tree_util.register_static
+class _Program:
+    """A plan without its arrays, compiled when first used. The cache keeps it with its `fun`."""
+
+    def __init__(self, plan: Plan, progress: bool) -> None:
+        structure = jax.tree.structure(plan)
+
+        def whole(shared: list[Array], data: list[Array]) -> Result:
+            plan, size = structure.unflatten(shared), len(data[0])
+            if progress:
+                return plan.solve(data, Bar(size, 1, size).reporter(0))
+            return plan.solve(data)
+
+        def chunk(length: int, shared: list[Array], data: list[Array], start: Array) -> Result:
+            rows = [lax.dynamic_slice_in_dim(array, start, length) for array in data]
+            return structure.unflatten(shared).solve(rows)
+
+        self.loops, self.whole, self._progress = plan.lanes is None, jax.jit(whole), progress
+        self._chunk = jax.jit(chunk, static_argnums=0)
+        self._compiled: dict[Any, Any] = {}
+
+    def in_threads(self, shared: list[Array], data: list[Array], threads: int) -> Result:
+        size, device = len(data[0]), data[0].sharding
+        length = _threads.chunk_length(size, threads)
+        if (length, device) not in self._compiled:
+            # Compiled here, because other threads do not see this one's JAX settings.
+            lowered = self._chunk.lower(length, shared, data, np.int32(0))
+            self._compiled[length, device] = lowered.compile()
+        solve_chunk = functools.partial(self._compiled[length, device], shared, data)
+        result = _threads.solve(solve_chunk, size, length, threads, self._progress)
+        return jax.device_put(result, device if data[0].committed else None)

@@ -1,0 +1,1 @@
+"""The insides of the optax stages, whose public face is `jaxcg._transform`."""

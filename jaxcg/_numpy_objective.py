@@ -1,0 +1,117 @@
+"""An objective in SciPy's conventions: its calls counted, and its gradient supplied if need be."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Differences:
+    """How to approximate a gradient. A step that is `None` follows from the precision of values."""
+
+    central: bool
+    absolute_step: Any
+    relative_step: Any
+    map: Callable[..., Iterable[Any]]
+
+    def steps(self, x: np.ndarray, eps: float) -> np.ndarray:
+        """For each variable, a step large enough to change it."""
+        # The step at which the errors of truncation and of rounding are alike.
+        balanced = eps ** (1 / 3 if self.central else 1 / 2) * np.maximum(np.abs(x), 1)
+        if self.relative_step is not None:
+            asked = self.relative_step * np.abs(x)
+        else:
+            asked = balanced if self.absolute_step is None else self.absolute_step
+        return np.where(x + asked == x, balanced, asked)
+
+
+class NumpyObjective:
+    """`fun` and `jac`, neither of which is called twice in a row at one point.
+
+    Attributes:
+        joint: Whether each call of `fun` computes the gradient too.
+        differences: What stands in for `jac` if that is `None`.
+        nfev: Calls of `fun`, including those for differences.
+        njev: Gradients computed.
+        value_dtype: float32 if `fun` has returned that, else float64.
+    """
+
+    def __init__(
+        self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], differences: Differences
+    ) -> None:
+        # For `jac=True`, SciPy wraps `fun` in a cache and passes a method of that as `jac`.
+        wrapped = getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac"
+        self.joint = jac is True or wrapped
+        self.differences, self.nfev, self.njev = differences, 0, 0
+        self.value_dtype: Any = np.float64
+        self._fun, self._jac, self._args = functools.partial(_call, fun, args), jac, args
+        self._x, self._value = np.empty(0), np.nan
+        self._gradient: np.ndarray | None = None
+
+    def value(self, x: np.ndarray) -> float:
+        if np.array_equal(x, self._x):
+            return self._value
+        self._x, self._gradient, output = x, None, self._fun(x)
+        if self._jac is True:
+            output, gradient = output
+            self._gradient = _vector(gradient, x)
+        self._value = _scalar(output)
+        self.nfev, self.njev = self.nfev + 1, self.njev + self.joint
+        if getattr(output, "dtype", None) == np.float32:
+            self.value_dtype = np.float32
+        return self._value
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        value = self.value(x)
+        if self._jac is None:
+            # Where there is no value, n more calls would say nothing new.
+            return self._difference(x, value) if np.isfinite(value) else np.full_like(x, np.nan)
+        if self._gradient is None:
+            self._gradient = _vector(_call(self._jac, self._args, x), x)
+            self.njev += not self.joint
+        return self._gradient
+
+    def _difference(self, x: np.ndarray, value: float) -> np.ndarray:
+        steps = self.differences.steps(x, float(np.finfo(self.value_dtype).eps))
+        above, below = x + steps, x - steps if self.differences.central else x
+        high = self._values_beside(x, above)
+        low = self._values_beside(x, below) if self.differences.central else value
+        self.njev += 1
+        with np.errstate(invalid="ignore", over="ignore"):
+            return (high - low) / (above - below)
+
+    def _values_beside(self, x: np.ndarray, shifted: np.ndarray) -> np.ndarray:
+        """The value with each variable in turn taken from `shifted`."""
+        index = np.arange(x.size)
+        points = (np.where(index == i, shifted, x) for i in range(x.size))
+        self.nfev += x.size
+        return np.array([_scalar(output) for output in self.differences.map(self._fun, points)])
+
+
+def _call(function: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
+    return function(x.copy(), *args)  # SciPy lets a function overwrite its argument.
+
+
+def _scalar(output: Any) -> float:
+    if isinstance(output, tuple) and len(output) == 2:
+        raise TypeError("fun returned a pair. If that is (value, gradient), pass jac=True.")
+    value = np.asarray(output)
+    if value.size != 1 or value.dtype.kind in "cOSU":
+        raise ValueError(
+            f"fun must return one real number, but returned {output!r}. For residuals r, return "
+            "np.sum(np.abs(r) ** 2)."
+        )
+    return float(value.item())
+
+
+def _vector(output: Any, x: np.ndarray) -> np.ndarray:
+    gradient = np.asarray(output)
+    if gradient.size != x.size or gradient.dtype.kind in "cOSU":
+        raise ValueError(
+            f"The gradient must hold {x.size} real numbers, one for each variable, but has shape "
+            f"{gradient.shape} and type {gradient.dtype}."
+        )
+    return gradient.astype(np.float64).reshape(x.shape)  # A copy: `jac` may reuse its buffer.

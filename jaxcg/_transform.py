@@ -67,7 +67,9 @@ def cg(
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> tuple[Tree, Any]:
         given = arguments.gather("cg", updates, params, extra, value_fn)
-        return _run(steps.cg, updates, state, strategy, preconditioner, given)
+        if not jax.tree.leaves(params):  # A mask has left this stage nothing to do.
+            return updates, state
+        return _run(steps.cg, strategy, preconditioner, given, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -108,7 +110,9 @@ def scale_by_cg(
 
     def update(updates: Tree, state: Any, params: Tree = None, **_: Any) -> tuple[Tree, Any]:
         arguments.require_params("scale_by_cg", params, "opt.update(grad, state, params)")
-        return _run(steps.direction, updates, state, strategy, preconditioner, updates, params)
+        if not jax.tree.leaves(params):
+            return updates, state
+        return _run(steps.direction, strategy, preconditioner, updates, params, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -151,15 +155,15 @@ def scale_by_wolfe_linesearch(
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> tuple[Tree, Any]:
         given = arguments.gather("scale_by_wolfe_linesearch", updates, params, extra, value_fn)
-        return _run(steps.search, updates, state, rule, initial_guess_strategy == "keep", given)
+        if not jax.tree.leaves(params):
+            return updates, state
+        return _run(steps.search, rule, initial_guess_strategy == "keep", given, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _run(update: Callable[..., Any], passed: Tree, state: Any, *inputs: Any) -> tuple[Tree, Any]:
-    """`update(*inputs, state)`. Outside of `jit` it is compiled once, not on every call."""
-    if not jax.tree.leaves(passed):  # A mask has left this stage nothing to do.
-        return passed, state
-    if any(map(_checks.is_traced, jax.tree.leaves((inputs, state)))):
-        return update(*inputs, state)
-    return _cache.call(update, *inputs, state)
+def _run(step: Callable[..., Any], *inputs: Any) -> tuple[Tree, Any]:
+    """`step(*inputs)`. Outside of `jit` it is compiled once, not on every call."""
+    if any(map(_checks.is_traced, jax.tree.leaves(inputs))):
+        return step(*inputs)
+    return _cache.call(step, *inputs)

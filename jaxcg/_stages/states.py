@@ -1,8 +1,9 @@
 """The states of the optax stages.
 
-Checkpoints hold these, so their fields, and those of `Course`, are a stored format. `optax.tree.get`
-finds a field only if its name is unique in a whole chain: that is why the search's state has no
-`count` or `params`, and why nothing nested is called `value` or `grad`.
+Checkpoints hold these, so their fields, and those of `Course`, are a stored format.
+
+`optax.tree.get` finds a field only if its name is unique in a whole chain. That is why the search's
+state has no `count` or `params`, and why nothing nested is called `value` or `grad`.
 """
 
 from typing import Any, NamedTuple

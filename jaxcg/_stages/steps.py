@@ -41,8 +41,9 @@ def cg(
 
     def attempt(carry: tuple[Array, Course, Outcome]) -> tuple[Array, Course, Outcome]:
         _, course, outcome = carry
-        step, misfit = outcome.trail.accepted_step, outcome.trail.misfit
-        course = steer.steer(course, gradient, state.updates, norm, step, misfit)
+        # Tied to the carry, or XLA moves the terms of inner products out of the loop, as vectors.
+        size, step = lax.optimization_barrier((norm, outcome.trail.accepted_step))
+        course = steer.steer(course, gradient, state.updates, size, step, outcome.trail.misfit)
         guess = steer.first_guess(course, here.value, norm, here.x_norm)
         outcome = origin.search(outcome._replace(status=start.status), course.direction, guess)
         again = (outcome.step == 0) & ~course.cold

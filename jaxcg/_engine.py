@@ -10,6 +10,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,8 +27,10 @@ from jaxcg.linesearch._machine import Search
 START = 0
 SEARCH = 1
 CHECK = 2  # The default stopping test.
-RETURN = 3  # Going back to the best point, after a failure.
-DONE = 4
+REMEDY = 3  # A search along a line that the test found reason to doubt.
+RECHECK = 4  # The test again, allowing for a noisy gradient, before giving up.
+RETURN = 5  # Going back to the best point, after a failure.
+DONE = 6
 
 _RUNNING = int(Status.RUNNING)
 
@@ -48,6 +51,35 @@ class Run(NamedTuple):
     best: Tree  # The lowest point that was seen and not stayed at.
     best_value: Array
     history: Array | None  # A row of value, gradient norm and step size for each iteration.
+
+
+class _Request(NamedTuple):
+    """What follows a pause."""
+
+    status: Array
+    watch: Watch
+    phase: Array
+    direction: Tree
+    search: Search
+
+    def unless(self, condition: Array, phase: int, direction: Tree) -> "_Request":
+        """This request, or if `condition` holds, another kind along another line."""
+        return self._replace(
+            phase=jnp.where(condition, phase, self.phase),
+            direction=select(condition, direction, self.direction),
+        )
+
+
+def _is_searching(run: Run) -> Array:
+    return (run.phase == SEARCH) | (run.phase == REMEDY)
+
+
+def _is_checking(run: Run) -> Array:
+    return (run.phase == CHECK) | (run.phase == RECHECK)
+
+
+def _has_given_up(run: Run) -> Array:
+    return (run.status == int(Status.LINE_SEARCH_FAILED)) | (run.status == int(Status.STALLED))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +105,7 @@ class Engine:
 
         def wanted(run: Run) -> Array:
             going = run.phase != DONE
-            return going if until is None else going & ((run.phase != SEARCH) | (run.nit < until))
+            return going if until is None else going & (~_is_searching(run) | (run.nit < until))
 
         def episode(run: Run) -> Run:
             run = lax.while_loop(
@@ -124,11 +156,15 @@ class Engine:
 
     def absorb(self, run: Run, search: Search, trial: Sample) -> Run:
         """Act on a search that has reached its verdict with `trial`."""
-        starting, searching = run.phase == START, run.phase == SEARCH
-        moved = searching & (search.verdict != _machine.FAILED)
+        starting, searching, remedy = run.phase == START, _is_searching(run), run.phase == REMEDY
+        futile = remedy & ~self.stopping.is_remedied(run.watch, search, trial)
+        moved = searching & (search.verdict != _machine.FAILED) & ~futile
+        moved &= run.nit < self.max_iter
         returned = (run.phase == RETURN) & ~jnp.isnan(trial.slope) & (trial.value < run.here.value)
         here = select(starting | moved | returned, trial, run.here)
-        watch = select(searching, self.stopping.observe(run.watch, here, search, trial), run.watch)
+        watch = select(
+            searching & ~futile, self.stopping.observe(run.watch, here, search, trial), run.watch
+        )
 
         passed_over = searching & (search.lowest_value < jnp.minimum(run.best_value, here.value))
         lowest = _tree.move(run.here.x, search.lowest_step, run.course.direction)
@@ -142,18 +178,25 @@ class Engine:
             best_value=jnp.where(passed_over, search.lowest_value, run.best_value),
             history=self._log(run, here, search, moved),
         )
-        status = self._status(run, new, search, trial, moved)
-        checked = run.phase == CHECK
-        watch = new.watch._replace(patience=jnp.where(checked, 2, 1) * new.watch.patience)
-        paused = (status != _RUNNING) | (searching & self.stopping.is_settled(watch, new.nit))
+        status = self._status(run, new, search, moved, futile)
+        watch = new.watch._replace(
+            patience=jnp.where(futile, 2, 1) * new.watch.patience,
+            revived=jnp.where(remedy & moved, new.nit, new.watch.revived),
+        )
+        settled = (run.phase == SEARCH) & self.stopping.is_settled(watch, here, new.nit)
+        paused = (status != _RUNNING) | settled | _is_checking(run)
         new = new._replace(
             status=status, watch=watch, paused=paused, phase=jnp.where(paused, run.phase, SEARCH)
         )
 
-        step = jnp.where(searching & (search.verdict == _machine.ACCEPTED), search.step, 0)
+        accepted = (run.phase == SEARCH) & (search.verdict == _machine.ACCEPTED)
+        step = jnp.where(accepted, search.step, 0)
         course = self.steering.steer(
             run.course, here.grad, run.here.grad, here.grad_norm, step, search.misfit
         )
+        if self.stopping.gtol is None:  # `resume` needs the nudged gradient, and no direction.
+            nudged = jax.tree.map(_tree.widen, trial.grad)
+            course = course._replace(direction=select(_is_checking(run), nudged, course.direction))
         guess = self.steering.first_guess(course, here.value, here.grad_norm, here.x_norm)
         last = search._replace(noise=jnp.where(searching, search.noise, run.search.noise))
         search = _machine.begin(
@@ -168,17 +211,9 @@ class Engine:
         return new._replace(course=course, search=search)
 
     def resume(self, run: Run) -> Run:
-        """Turn a pause into the default test, a return to the best point, or the end."""
-        failed = run.status != int(Status.CONVERGED)
-        check = jnp.zeros_like(run.paused)
-        direction = _tree.subtract(run.best, run.here.x)
-        if self.stopping.gtol is None:
-            excused = (run.status == int(Status.UNBOUNDED)) | (run.status == int(Status.CALLBACK))
-            testable = (run.phase <= SEARCH) & ~jnp.isnan(run.here.slope) & (self._spare(run) > 0)
-            check = failed & ~excused & testable
-            direction = select(check, self.stopping.nudge(run.watch, run.here), direction)
-        back = failed & (run.phase != RETURN) & self._has_better(run) & (run.nfev < self.max_evals)
-
+        """Turn a pause into a stage of the default test, a return to the best point, or the end."""
+        escaped = self.stopping.has_escaped(run.watch, run.here)
+        status = jnp.where(escaped & _has_given_up(run), int(Status.UNBOUNDED), run.status)
         single = _machine.blank(self.line_search, jnp.zeros_like(run.search.step))._replace(
             step=jnp.ones_like(run.search.step),
             start=run.search.start,
@@ -186,44 +221,76 @@ class Engine:
             first_size=run.search.first_size,
             carried=run.search.carried,
         )
-        phase = jnp.where(check, CHECK, jnp.where(back, RETURN, DONE)).astype(jnp.int32)
-        direction, search, phase = select(
-            run.paused, (direction, single, phase), (run.course.direction, run.search, run.phase)
+        request = _Request(
+            status, run.watch, jnp.full_like(run.phase, DONE), run.course.direction, single
         )
+        if self.stopping.gtol is None:
+            request = self._test(run, request, escaped)
+        back = (request.phase == DONE) & (request.status != int(Status.CONVERGED))
+        back &= (run.phase != RETURN) & self._has_better(run) & (run.nfev < self.max_evals)
+        request = request.unless(back, RETURN, _tree.subtract(run.best, run.here.x))
+
+        pending = _Request(run.status, run.watch, run.phase, run.course.direction, run.search)
+        status, watch, phase, direction, search = select(run.paused, request, pending)
         return run._replace(
+            status=status,
+            watch=watch,
+            phase=phase,
             course=run.course._replace(direction=direction),
             search=search,
-            phase=phase,
             paused=jnp.zeros_like(run.paused),
         )
 
-    def _status(self, old: Run, new: Run, search: Search, trial: Sample, moved: Array) -> Array:
+    def _test(self, run: Run, end: _Request, escaped: Array) -> _Request:
+        """The next stage of the default test, or `end` with the test's verdict."""
+        stop, here, spare = self.stopping, run.here, self._spare(run)
+        finding = stop.examine(run.watch, here, run.course.direction)
+        passed = _is_checking(run) & finding.stationary
+        doubted = passed & (run.phase == CHECK) & finding.doubtful
+        status = jnp.where(passed & ~doubted, int(Status.CONVERGED), end.status)
+        status = jnp.where(passed & escaped, int(Status.UNBOUNDED), status)
+
+        excused = (status == int(Status.UNBOUNDED)) | (status == int(Status.CALLBACK))
+        testable = ~excused & ~jnp.isnan(here.slope) & (spare > 0)
+        check = testable & (run.phase <= SEARCH) & (status != int(Status.CONVERGED))
+        recheck = testable & (run.phase == REMEDY) & _has_given_up(run)
+        remedy = testable & (run.phase == CHECK)
+        remedy &= jnp.where(passed, doubted | finding.at_zero, run.nit < self.max_iter)
+
+        line, budget = finding.line, jnp.where(passed & ~doubted, 1, spare)
+        search = _machine.begin(
+            self.line_search, run.search, here.value, line.slope, line.step, stop.eps, budget
+        )
+        end = end._replace(
+            status=status,
+            watch=run.watch._replace(passed=passed, rough=finding.rough),
+            search=select(remedy, search, end.search),
+        )
+        nudge = stop.nudge(run.watch, here, wide=recheck)
+        return (
+            end.unless(check, CHECK, nudge)
+            .unless(recheck, RECHECK, nudge)
+            .unless(remedy, REMEDY, line.direction)
+        )
+
+    def _status(self, old: Run, new: Run, search: Search, moved: Array, futile: Array) -> Array:
         """The first reason to stop that applies."""
         stop, here, watch = self.stopping, new.here, new.watch
-        converged, escaped = stop.is_met(here), stop.has_escaped(watch, here)
-        stationary = jnp.zeros_like(converged)
-        if stop.gtol is None:
-            stationary = lax.cond(
-                old.phase == CHECK,
-                lambda: stop.is_stationary(watch, here, trial),
-                lambda: stationary,
-            )
-        rejected = (old.phase == SEARCH) & (search.verdict != _machine.ACCEPTED)
-        stuck = rejected & old.course.cold & (~moved | (watch.idle > 0))
-        stalled = stop.is_stalled(watch, new.nit)
+        accepted = search.verdict == _machine.ACCEPTED
+        cleared = futile & watch.passed & (accepted | (self._spare(new) > 0))
+        stuck = (old.phase == SEARCH) & ~accepted & old.course.cold & (~moved | (watch.idle > 0))
         interrupted = self.monitor(new, moved) if self.monitor else False
         reasons = [
-            (converged | (stationary & ~escaped), Status.CONVERGED),
-            (old.status != _RUNNING, old.status),
+            (stop.is_met(here) | cleared, Status.CONVERGED),
+            ((old.status != _RUNNING) & ~moved, old.status),
             (jnp.isnan(here.slope), Status.NON_FINITE),
             (interrupted, Status.CALLBACK),
             (stop.has_diverged(watch, here), Status.UNBOUNDED),
             (self._spare(new) <= stuck.astype(jnp.int32), Status.MAX_EVALS),
-            (escaped & (stuck | stalled | stationary), Status.UNBOUNDED),
             (stuck & jnp.isnan(search.right.slope), Status.NON_FINITE),
             (stuck, Status.LINE_SEARCH_FAILED),
             (new.nit >= self.max_iter, Status.MAX_ITER),
-            (stalled, Status.STALLED),
+            (stop.is_stalled(watch, new.nit), Status.STALLED),
         ]
         status = jnp.full_like(old.status, _RUNNING)
         for applies, reason in reversed(reasons):

@@ -111,7 +111,9 @@ def begin(
     """
     rule, zero = _in_dtype(rule, value), jnp.zeros_like(value)
     start = Point(zero, value, slope)
-    noise = jnp.maximum(_NOISE_DECAY * last.noise, _NOISE_FLOOR * eps * jnp.abs(value))
+    # Rounding in a large value says nothing about the small one that it has fallen to.
+    shrinkage = jnp.fmin(jnp.abs(value / last.start.value), 1)
+    noise = jnp.maximum(_NOISE_DECAY * shrinkage * last.noise, _NOISE_FLOOR * eps * jnp.abs(value))
     informative = -slope * guess > _RESOLVED * noise
     probing = rule.probe & informative & (budget > 1)
     most = rule.max_trials.astype(jnp.int32) + probing.astype(jnp.int32)

@@ -79,12 +79,15 @@ def adaptive_hager_zhang(tau: float = 70.0) -> Method:
     return _adaptive("adaptive-hager-zhang", 2.0, tau)
 
 
-def adaptive_dai_kou(tau: float = 280.0) -> Method:
+def adaptive_dai_kou(tau: float = 140.0) -> Method:
     """Dai-Kou's untruncated β where `a < tau`, else `β_hs`.
 
-    Babaie-Kafaki and Ghanbari propose this method without working it out.
+    Babaie-Kafaki and Ghanbari propose this method without working it out. The iteration matrix has
+    the singular values `½ √a (√(a+3) ± √(a−1))`, so its condition number is about `a` where
+    Hager-Zhang's is about `2a`.
 
     Args:
-        tau: The threshold on `a = (s·s)(y·y) / (s·y)²`.
+        tau: The threshold on `a = (s·s)(y·y) / (s·y)²`. The default switches at the same
+            condition number as the paper's 70 does for Hager-Zhang.
     """
     return _adaptive("adaptive-dai-kou", 1.0, tau)

@@ -15,39 +15,57 @@ import jax
 import numpy as np
 
 from jaxcg import _captured
-from jaxcg._objective import UntraceableError
 
 _CAPACITY = 64  # Programs; the least recently used goes first.
-_TRACED = (jax.Array, np.ndarray, np.generic, float, complex)
 
 _entries: collections.OrderedDict[Hashable, "_Entry"] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` under `jit`. It must return a pytree of arrays."""
-    try:
-        return _call(function, arguments, _is_traceable)
-    except UntraceableError:
-        # The objective may only have branched on a float, or given NumPy an array, from `args`.
-        if not any(_is_traceable(a) and not _is_jax(a) for a in jax.tree.leaves(arguments)):
-            raise
-    return _call(function, arguments, _is_jax)
+    """`function(*arguments)` under `jit`. It must return a pytree of arrays.
+
+    An objective may use a NumPy value from `args` as a mask or a shape, or branch on a float. So
+    if tracing fails, it is tried again with fewer of the leaves traced.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    refused: list[_Entry] = []
+    for traced in (_is_numeric, _is_data, _is_jax):
+        fixed = [None if traced(leaf) else leaf for leaf in leaves]
+        arrays = [leaf if a is None else None for leaf, a in zip(leaves, fixed, strict=True)]
+        entry = _find(function, structure, fixed)
+        is_last = all(a is None or _is_jax(a) for a in arrays)
+        if entry in refused or (entry.superseded and not is_last):
+            continue
+        try:
+            output = entry.compiled(arrays)
+        except (TypeError, IndexError):  # JAX's complaints about a traced value are among these.
+            if is_last:
+                raise
+            refused.append(entry)
+        else:
+            break
+    for entry in refused:
+        entry.superseded = True
+    return output
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, (np.ndarray, np.generic)):
+        return leaf.dtype.kind not in "OSUmM"
+    return isinstance(leaf, (jax.Array, float, complex))
+
+
+def _is_data(leaf: Any) -> bool:
+    is_array = isinstance(leaf, np.ndarray) and leaf.ndim > 0
+    return _is_jax(leaf) or (is_array and jax.dtypes.issubdtype(leaf.dtype, np.inexact))
 
 
 def _is_jax(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array)
 
 
-def _is_traceable(leaf: Any) -> bool:
-    if isinstance(leaf, (np.ndarray, np.generic)):
-        return leaf.dtype.kind not in "OSUmM"
-    return isinstance(leaf, _TRACED)
-
-
-def _call(function: Callable[..., Any], arguments: Any, traced: Callable[[Any], bool]) -> Any:
-    leaves, structure = jax.tree.flatten(arguments)
-    fixed = [None if traced(leaf) else leaf for leaf in leaves]
+def _find(function: Callable[..., Any], structure: Any, fixed: list[Any]) -> "_Entry":
     key = (function, structure, tuple(map(_key, fixed)))
     with _lock:
         entry = _entries.pop(key, None)
@@ -56,9 +74,7 @@ def _call(function: Callable[..., Any], arguments: Any, traced: Callable[[Any], 
         _entries[key] = entry
         if len(_entries) > _CAPACITY:
             _entries.popitem(last=False)
-    return entry.compiled(
-        [leaf if a is None else None for leaf, a in zip(leaves, fixed, strict=True)]
-    )
+    return entry
 
 
 def _key(leaf: Any) -> Any:
@@ -106,3 +122,4 @@ class _Entry:
             return output
 
         self.captured, self.compiled = captured, jax.jit(solve)
+        self.superseded = False  # Whether the call works only with fewer leaves traced.

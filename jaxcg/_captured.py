@@ -6,6 +6,7 @@ previous problem. So a cached program is used only while those values are the sa
 """
 
 import collections
+import dis
 import functools
 import itertools
 import types
@@ -17,10 +18,11 @@ import numpy as np
 
 Snapshot: TypeAlias = dict[Hashable, Any]
 
-# The walk is made on every call, so it is bounded: in values, and in the bytes of an array whose
-# contents are compared.
+# The walk is made on every call, so it is bounded: in values, and in the bytes of a NumPy array
+# that is compared in full. A larger one is sampled.
 _MAX_VALUES = 500
 _MAX_BYTES = 2**20
+_SAMPLES = 1000
 
 _PLAIN = (int, float, complex, str, bytes)
 _OPAQUE = (*_PLAIN, type, types.ModuleType, jax.Array, type(None))
@@ -59,8 +61,8 @@ def _same(a: Any, b: Any) -> bool:
 
 def _parts(owner: Any) -> Iterator[tuple[Hashable, Any]]:
     if isinstance(owner, np.ndarray):
-        if owner.nbytes <= _MAX_BYTES:
-            yield "contents", owner.tobytes()
+        sample = owner if owner.nbytes <= _MAX_BYTES else owner.flat[:: owner.size // _SAMPLES + 1]
+        yield "contents", sample.tobytes()
     elif isinstance(owner, (list, tuple, dict)):
         yield None, len(owner)
         yield from list(owner.items()) if isinstance(owner, dict) else enumerate(owner)
@@ -70,16 +72,16 @@ def _parts(owner: Any) -> Iterator[tuple[Hashable, Any]]:
         yield "function", owner.__func__
         yield from _parts(owner.__self__)
     elif isinstance(owner, types.FunctionType):
-        if not _is_library(owner):
-            yield from _reads(owner)
-    elif not _is_library(type(owner)):
+        yield from _reads(owner)
+    elif not _is_library(type(owner).__module__):
         yield from list(getattr(owner, "__dict__", {}).items())
+        yield from ((name, getattr(owner, name, None)) for name in getattr(owner, "__slots__", ()))
         if callable(owner):
             yield "__call__", type(owner).__call__
 
 
-def _is_library(item: Any) -> bool:
-    return str(item.__module__).partition(".")[0] in _LIBRARIES
+def _is_library(module: Any) -> bool:
+    return str(module).partition(".")[0] in _LIBRARIES
 
 
 def _reads(function: types.FunctionType) -> Iterator[tuple[Hashable, Any]]:
@@ -88,13 +90,19 @@ def _reads(function: types.FunctionType) -> Iterator[tuple[Hashable, Any]]:
             yield index, cell.cell_contents
         except ValueError:  # The variable is not bound yet.
             continue
-    for name in _names(function.__code__):
+    # A library's wrapper, such as `vmap`'s, matters only for the function in its closure.
+    if _is_library(function.__globals__.get("__name__")):
+        return
+    yield from (("__defaults__", function.__defaults__), ("__kw__", function.__kwdefaults__))
+    for name in _global_names(function.__code__):
         if name in function.__globals__:
             yield name, function.__globals__[name]
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
+@functools.lru_cache(maxsize=1024)
+def _global_names(code: types.CodeType) -> tuple[str, ...]:
+    names = [step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+            names += _global_names(constant)
+    return tuple(dict.fromkeys(names))

@@ -33,9 +33,13 @@ def number(
         raise TypeError(f"{name} must be one real number, not {value!r}.")
     if is_traced(value):
         return value
-    if not holds(float(value)):
-        raise ValueError(f"{name} must be {wanted}, but is {value}.")
-    return float(value)
+    try:
+        value = float(value)
+    except OverflowError:  # A Python integer can be beyond every float.
+        value = math.inf if value > 0 else -math.inf
+    if not holds(value):
+        raise ValueError(f"{name} must be {wanted}, but is {value:.15g}.")
+    return value
 
 
 def positive(name: str, value: Any) -> Any:

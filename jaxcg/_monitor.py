@@ -31,7 +31,7 @@ def ask(callback: Callable[[Any], Any], payload: Any, moved: Array) -> Array:
         if not moved:  # Under `vmap` the call is made for every member, moving or not.
             return np.asarray(False)
         try:
-            answer = callback(jax.tree.map(np.asarray, payload))
+            answer = callback(jax.tree.map(np.array, payload))  # Copies, which it may keep.
         except StopIteration:
             answer = True
         # Only a plain truth value counts, so that a logger that returns something stops nothing.

@@ -23,10 +23,6 @@ UNTRACEABLE = (
 )
 
 
-class UntraceableError(TypeError):
-    """A function needed the numbers in an array that JAX was tracing."""
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
@@ -55,7 +51,7 @@ def trace(name: str, function: Callable[[Tree], Any], x: Tree) -> Traced:
         # A new function object, or JAX would reuse a trace made before a closure changed.
         closed, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
     except UNTRACEABLE as error:
-        raise UntraceableError(
+        raise TypeError(
             f"JAX cannot trace {name}: it hands an array to NumPy or to plain Python. Write it "
             "with jax.numpy, and with jnp.where or lax.cond in place of `if`. To minimise NumPy "
             "code as it is, call scipy.optimize.minimize(fun, x0, method=jaxcg.scipy_method)."

@@ -1,6 +1,8 @@
 """`Solver`: the same solve, one iteration at a time, for loops that the user owns."""
 
 import dataclasses
+import difflib
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +13,7 @@ from jaxcg import _cache, _engine, _options, _task, _variables
 from jaxcg._engine import Run
 from jaxcg._options import Options
 from jaxcg._result import Result
-from jaxcg._tree import static_field
+from jaxcg._tree import Tree, static_field
 from jaxcg._variables import Frame
 
 
@@ -28,7 +30,7 @@ class State:
     """
 
     _frame: Frame
-    _run: Run
+    _run: Run  # Its vectors have a leaf for each of the user's, however the task packs them.
     _value_dtype: str = static_field()
 
     @property
@@ -59,7 +61,7 @@ class Solver:
 
     Args:
         fun: `fun(x, *args)`, as for `minimize`.
-        **options: The keywords of `minimize`.
+        **options: The keywords of `minimize`, except `derivative_rtol`: steps have no derivative.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
@@ -73,6 +75,7 @@ class Solver:
 
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
         _task.as_arguments(fun, ())
+        _check_keywords(options)
         self._fun, self._options = fun, _options.options(**options)
 
     def init(self, x0: Any, *args: Any) -> State:
@@ -89,15 +92,50 @@ class Solver:
         return _cache.call(_step, self._fun, state, args, self._options)
 
 
+def _check_keywords(options: dict[str, Any]) -> None:
+    valid = list(inspect.signature(_options.options).parameters)
+    for name in options:
+        if name == "args":
+            raise TypeError("Solver has no keyword 'args': pass them to init and to step.")
+        if name not in valid:
+            nearest = difflib.get_close_matches(name, valid, n=1, cutoff=0)[0]
+            raise TypeError(f"Solver has no keyword {name!r}. Did you mean {nearest!r}?")
+
+
 def _init(
     fun: Callable[..., Any], frame: Frame, variables: list[Array], args: Any, options: Options
 ) -> State:
-    task, x = _task.prepare(fun, frame, _variables.firm(variables), args, options, pack=False)
+    task, x = _task.prepare(fun, frame, _variables.firm(variables), args, options)
     run = task.blank(x)
-    return State(frame, task.solve(run, until=run.nit), task.result(run).fun.dtype.name)
+    run = task.solve(run, until=run.nit)
+    return State(frame, _regroup(run, task.layout.unpack), task.result(run).fun.dtype.name)
 
 
 def _step(fun: Callable[..., Any], state: State, args: Any, options: Options) -> State:
-    run = state._run
-    task, _ = _task.prepare(fun, state._frame, run.here.x, args, options, pack=False)
-    return dataclasses.replace(state, _run=task.solve(run, until=run.nit + 1))
+    task, x = _task.prepare(fun, state._frame, state._run.here.x, args, options)
+    run = _regroup(state._run, task.layout.pack)
+    if _form(run) != _form(task.blank(x)):
+        raise ValueError(
+            "This state does not fit this solver. Pass step a state from the same solver's init, "
+            "with args of the same shapes and types; step a batch of states under jax.vmap."
+        )
+    run = task.solve(run, until=run.nit + 1)
+    return dataclasses.replace(state, _run=_regroup(run, task.layout.unpack))
+
+
+def _form(run: Run) -> Any:
+    return jax.tree.structure(run), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(run)]
+
+
+def _regroup(run: Run, convert: Callable[[Tree], Tree]) -> Run:
+    """The run with `convert` applied to every vector, and to every row of a stack of vectors."""
+    rank = run.here.x[0].ndim
+
+    def visit(node: Any) -> Any:
+        if not isinstance(node, list):
+            return node
+        return convert(node) if node[0].ndim == rank else jax.vmap(visit)(node)
+
+    bare = run._replace(here=run.here._replace(aux=None))
+    new = jax.tree.map(visit, bare, is_leaf=lambda node: isinstance(node, list))
+    return new._replace(here=new.here._replace(aux=run.here.aux))

@@ -52,7 +52,7 @@ class Setup:
         engine = self.options.engine(x, self.value_dtype, None)
         if self.norm == np.inf:
             return engine
-        stopping = _AnyNorm(**vars(engine.stopping) | {"norm": self.norm})
+        stopping = dataclasses.replace(_AnyNorm(**vars(engine.stopping)), norm=self.norm)
         return dataclasses.replace(engine, stopping=stopping)
 
 

@@ -54,8 +54,8 @@ def cg(
         ...     value, grad = value_and_grad(x, state=state)
         ...     step, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=loss)
         ...     x = optax.apply_updates(x, step)
-        >>> print(x.round(3))
-        [3. 3.]
+        >>> print(jnp.allclose(x, 3), state.count)
+        True 4
     """
     strategy = _options.strategy(method, line_search, memory, restart)
     _checks.optional_function("value_fn", value_fn, "of the parameters")

@@ -73,10 +73,11 @@ def _gradient(origin: Origin, given: Given) -> Tree:
         return origin.updates
     passed, structure = jax.tree.flatten(origin.updates)
     leaves = zip(passed, jax.tree.leaves(origin.here.grad), given.untouched, strict=True)
-    return structure.unflatten(
+    chosen = [
         jnp.where(origin.evaluated & (untouched | (old != 0)), new, old)
         for old, new, untouched in leaves
-    )
+    ]
+    return jax.tree.unflatten(structure, chosen)
 
 
 def search(

@@ -70,8 +70,8 @@ def minimize_batch(
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
-        >>> targets = jnp.array([1.0, 2.0, 3.0])
-        >>> result = jaxcg.minimize_batch(lambda x, c: (x - c) ** 2, 0.0, targets, in_axes=(None, 0))
+        >>> c = jnp.array([1.0, 2.0, 3.0])
+        >>> result = jaxcg.minimize_batch(lambda x, c: (x - c) ** 2, 0.0, c, in_axes=(None, 0))
         >>> print(result.x.round(3), result.success)
         [1. 2. 3.] [ True  True  True]
     """

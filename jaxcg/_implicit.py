@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxcg import _checks, _linear, _sharding, _tree
+from jaxcg import _checks, _linear, _modulus, _sharding, _tree
 from jaxcg._result import Result
 from jaxcg._task import Task
 from jaxcg._tree import Tree
@@ -44,9 +44,18 @@ def _attach_jvp(primals: tuple[Task, Any, Result], tangents: Any) -> tuple[Resul
     task, rtol, _ = primals
     result = attach(*primals)  # So that this rule can itself be differentiated.
     still = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), result)
-    objective, theta, d_theta = _in_moving_constants(task, tangents[0].objective.constants)
-    if not theta:
+    if all(map(_is_absent, d_constants := tangents[0].objective.constants)):
         return result, still
+    with _sharding.mesh_context(result):
+        return result, dataclasses.replace(still, **_tangents(task, rtol, result, d_constants))
+
+
+attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def _tangents(task: Task, rtol: Any, result: Result, d_constants: list[Any]) -> dict[str, Any]:
+    """The tangents of those fields of the result that have one."""
+    objective, theta, d_theta = _in_moving_constants(task, d_constants)
     x = task.layout.pack(result.x)
 
     def gradient(x: Tree, theta: list[Array]) -> Tree:
@@ -59,16 +68,10 @@ def _attach_jvp(primals: tuple[Task, Any, Result], tangents: Any) -> tuple[Resul
     d_x = _solve_hessian(
         task, rtol, result, lambda v: pull_back(v)[0], jax.tree.map(jnp.negative, d_gradient)
     )
-    d_aux = still.aux
+    tangents = {"x": task.layout.unpack(d_x), "fun": d_value}
     if jax.tree.leaves(result.aux):
-        _, d_aux = jax.jvp(lambda x, theta: objective(x, theta)[1], (x, theta), (d_x, d_theta))
-
-    moved = {"x": task.layout.unpack(d_x), "fun": d_value, "aux": d_aux}
-    moved = jax.tree.map(lambda tangent: _only_if(result.success, tangent), moved)
-    return result, dataclasses.replace(still, **moved)
-
-
-attach.defjvp(_attach_jvp, symbolic_zeros=True)
+        _, tangents["aux"] = jax.jvp(lambda *z: objective(*z)[1], (x, theta), (d_x, d_theta))
+    return jax.tree.map(lambda tangent: _only_if(result.success, tangent), tangents)
 
 
 def _in_moving_constants(
@@ -78,13 +81,13 @@ def _in_moving_constants(
 
     A zero tangent would not do for the others: data may sit where the derivative is infinite.
     """
-    constants = task.objective.constants
+    constants, jaxpr = task.objective.constants, _modulus.smooth(task.objective.jaxpr)
     moving = [index for index, tangent in enumerate(tangents) if not _is_absent(tangent)]
 
     def objective(x: Tree, theta: list[Array]) -> Any:
         new = dict(zip(moving, theta, strict=True))
         merged = [new.get(index, constant) for index, constant in enumerate(constants)]
-        return dataclasses.replace(task.objective, constants=merged)(x)
+        return dataclasses.replace(task.objective, constants=merged, jaxpr=jaxpr)(x)
 
     return objective, [constants[i] for i in moving], [tangents[i] for i in moving]
 
@@ -103,7 +106,7 @@ def _solve_hessian(
     """
     eps = max(float(jnp.finfo(a.dtype).eps) for a in (*right, result.fun))
     unlimited = dataclasses.replace(task, options=dataclasses.replace(task.options, max_iter=None))
-    max_iter = jnp.where(result.success, unlimited.engine(right).max_iter, 0)
+    max_iter = result.success.astype(jnp.int32) * unlimited.engine(right).max_iter
     precondition = task.preconditioner or (lambda vector: vector)
 
     def solve(hessian: _linear.Operator, right: Tree) -> Tree:
@@ -114,8 +117,7 @@ def _solve_hessian(
             return _tree.conjugate(hessian(narrow(vector)))
 
         uphill = _tree.conjugate(right)
-        with _sharding.mesh_context(right):
-            return narrow(_linear.solve(matrix, precondition, uphill, rtol, eps, max_iter))
+        return narrow(_linear.solve(matrix, precondition, uphill, rtol, eps, max_iter))
 
     return lax.custom_linear_solve(hessian, right, solve, symmetric=True)
 

@@ -1,8 +1,8 @@
 """A batch on a fixed number of vectorised lanes.
 
-Under `vmap`, every problem waits for the slowest in each of the solver's nested loops. Here there
-is one loop, in each turn of which every lane makes one evaluation, whatever its problem is doing.
-A lane whose problem has ended takes the next one from the queue.
+Under `vmap`, every problem waits for the slowest in each of the solver's nested loops. Here
+every lane makes one evaluation in every turn, whatever its problem is doing, and a lane whose
+problem has ended takes the next one from the queue.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,6 @@ Report = Callable[[Array, Array], None]  # Told how many problems had ended, and
 class _Lanes(NamedTuple):
     runs: Run
     problem: Array  # Which one each lane holds; past the last if it is idle.
-    fresh: Array  # Whether the lane has yet to start it.
     ended: Array  # How many problems have.
     results: Result
 
@@ -35,39 +34,52 @@ def solve(setup: Setup, data: list[Array], lanes: int, report: Report) -> Result
     """The result of each problem in `data`, on no more lanes than there are problems."""
     size = len(data[0])
 
-    def rows(problem: Array) -> list[Array]:
-        return [lax.dynamic_index_in_dim(a, problem, keepdims=False) for a in data]
+    def rows_of(problem: Array) -> list[Array]:
+        return [array.at[problem].get(mode="clip") for array in data]
 
-    def blank(problem: Array) -> tuple[Run, Result]:
-        task, x = setup(rows(problem))
-        run = task.blank(x)
-        return run, task.result(run)
+    @jax.vmap
+    def begin(rows: list[Array]) -> Run:
+        task, x = setup(rows)
+        return task.blank(x)
 
-    def advance(run: Run, problem: Array, fresh: Array) -> tuple[Run, Result]:
-        task, x = setup(rows(problem))
-        run = _turn(task, select(fresh, task.blank(x), run))
-        return run, task.result(run)
+    @jax.vmap
+    def turn(rows: list[Array], run: Run) -> Run:
+        return _turn(setup(rows)[0], run)
 
-    def turn(now: _Lanes) -> _Lanes:
-        runs, results = jax.vmap(advance)(now.runs, now.problem, now.fresh)
+    @jax.vmap
+    def resume(rows: list[Array], run: Run) -> Run:
+        return setup(rows)[0].engine(run.here.x).resume(run)
+
+    @jax.vmap
+    def result(rows: list[Array], run: Run) -> Result:
+        return setup(rows)[0].result(run)
+
+    def episode(now: _Lanes) -> _Lanes:
+        """Turn until some lane pauses. Then store the results that are final, and refill."""
+        rows = rows_of(now.problem)
+        runs = lax.while_loop(lambda runs: ~runs.paused.any(), lambda r: turn(rows, r), now.runs)
+        runs = resume(rows, runs)
         done = (runs.phase == _engine.DONE) & (now.problem < size)
         place = jnp.where(done, now.problem, size)
-        results = jax.tree.map(lambda a, b: a.at[place].set(b, mode="drop"), now.results, results)
+        results = jax.tree.map(
+            lambda old, new: old.at[place].set(new, mode="drop"), now.results, result(rows, runs)
+        )
         ended = now.ended + jnp.cumsum(done, dtype=jnp.int32)
-        problem = jnp.where(done, lanes - 1 + ended, now.problem)
         report(now.ended, ended[-1])
-        return _Lanes(runs, problem, done & (problem < size), ended[-1], results)
+        problem = jnp.where(done, lanes - 1 + ended, now.problem)
+        runs = jax.vmap(select)(done & (problem < size), begin(rows_of(problem)), runs)
+        return _Lanes(runs, problem, ended[-1], results)
 
-    first = jnp.arange(lanes, dtype=jnp.int32)
-    runs, results = jax.vmap(blank)(first)
-    results = jax.tree.map(lambda a: lax.broadcast(a[0], (size,)), results)
+    rows = [array[:lanes] for array in data]
+    runs = begin(rows)
+    results = jax.tree.map(lambda a: lax.broadcast(a[0], (size,)), result(rows, runs))
     # Counters are built from the runs, to have their type under `shard_map`.
-    start = _Lanes(runs, runs.nit + first, runs.nit != 0, runs.nit[0], results)
-    return lax.while_loop(lambda now: now.ended < size, turn, start).results
+    start = _Lanes(runs, runs.nit + jnp.arange(lanes, dtype=jnp.int32), runs.nit[0], results)
+    return lax.while_loop(lambda now: now.ended < size, episode, start).results
 
 
 def _turn(task: Task, run: Run) -> Run:
-    """Make one evaluation, and carry the run on to its next request. A finished run stays."""
+    """Make one evaluation, and carry the run on to its next request or pause, unless it is done."""
     engine, asked = task.engine(run.here.x), run.search
     trial = _line.evaluate(task.objective, run.here.x, asked.step, run.course.direction)
     search = select(
@@ -76,5 +88,5 @@ def _turn(task: Task, run: Run) -> Run:
     decided = (search.verdict != _machine.SEARCHING) & (run.phase != _engine.DONE)
     # Every lane goes through `absorb`, where only a failure makes no call to the user's callback.
     verdict = jnp.where(decided, search.verdict, _machine.FAILED)
-    absorbed = engine.resume(engine.absorb(run, search._replace(verdict=verdict), trial))
+    absorbed = engine.absorb(run, search._replace(verdict=verdict), trial)
     return select(decided, absorbed, run._replace(search=search))

@@ -23,6 +23,9 @@ class _Iterate(NamedTuple):
     residual: Tree
     direction: Tree
     square: Array  # r·Pr.
+    span: Array  # d·P⁻¹d.
+    stiffest: Array  # The largest curvature met.
+    flat: Array  # Whether the last direction had next to none.
     best: Tree  # The solution with the least residual so far.
     best_square: Array
     count: Array
@@ -56,21 +59,35 @@ def solve(
     def unfinished(now: _Iterate) -> Array:
         # The residual cannot grow by more than the condition number. NaN fails this test too.
         bounded = now.square * eps**2 <= now.best_square
-        return (now.square > aim**2 * first) & bounded & (now.count < max_iter)
+        # To go on along a flat direction would only divide one rounding error by another.
+        settled = now.flat & (now.best_square <= enough**2 * first)
+        return (now.square > aim**2 * first) & bounded & ~settled & (now.count < max_iter)
 
     def step(now: _Iterate) -> _Iterate:
         image = matrix(now.direction)
-        length = now.square / _tree.dot(dtype, now.direction, image)
+        bend = _tree.dot(dtype, now.direction, image)
+        length, curvature = now.square / bend, jnp.abs(bend) / now.span
         solution = _tree.move(now.solution, length, now.direction)
         residual = _tree.move(now.residual, -length, image)
         preconditioned, square = measure(residual)
-        direction = _tree.move(preconditioned, square / now.square, now.direction)
-        best = select(square < now.best_square, (solution, square), (now.best, now.best_square))
-        return _Iterate(solution, residual, direction, square, *best, now.count + 1)
+        beta = square / now.square
+        return _Iterate(
+            solution=solution,
+            residual=residual,
+            direction=_tree.move(preconditioned, beta, now.direction),
+            square=square,
+            span=square + beta**2 * now.span,
+            stiffest=jnp.maximum(now.stiffest, curvature),
+            flat=curvature <= eps**_AIM * now.stiffest,
+            best=select(square < now.best_square, solution, now.best),
+            best_square=jnp.where(square < now.best_square, square, now.best_square),
+            count=now.count + 1,
+        )
 
     direction, first = measure(right)
-    zeros, count = _tree.wide_zeros(right), jnp.zeros_like(first, jnp.int32)
-    start = _Iterate(zeros, right, direction, first, zeros, first, count)
+    zeros, zero = _tree.wide_zeros(right), jnp.zeros_like(first)
+    count = zero.astype(jnp.int32)
+    start = _Iterate(zeros, right, direction, first, first, zero, zero != 0, zeros, first, count)
     end = lax.while_loop(unfinished, step, start)
 
     _, true_square = measure(_tree.subtract(right, matrix(end.best)))

@@ -25,9 +25,9 @@ _ACCELERATOR_LANES = 4096
 _CPU_LANES = 32
 _LANE_BYTES = 2**30  # What all lanes together may take.
 
-# On a CPU, lanes pay when the objective mostly reads an array that all problems share: they turn
-# its matrix-vector products into matrix products. Both figures are from benchmarks/batch.py.
-_SHARED_BYTES = 2**20
+# On a CPU, lanes pay when the objective mostly reads an array that all problems share and no cache
+# holds, for they read it once for all. benchmarks/batch.py measures either side of this size.
+_SHARED_BYTES = 2**23
 _SHARED_RATIO = 4  # Of the shared bytes to a lane's own.
 
 

@@ -19,7 +19,7 @@ from jaxcg._bar import Bar
 from jaxcg._result import Result
 
 # Chunks differ in cost, so each thread takes several, and none is left long with the last.
-_CHUNKS_PER_THREAD = 16
+_CHUNKS_PER_THREAD = 8
 
 
 def cores() -> int:

@@ -1,0 +1,157 @@
+"""Every schedule gives each problem the result that it gets alone."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.test_util import check_grads
+
+import jaxcg
+from benchmarks.batch import uneven_batch
+from jaxcg import Status
+
+SIZE = 37  # A prime, so that neither chunks nor lanes divide it.
+RNG = np.random.default_rng(0)
+STARTS = RNG.uniform(-2, 2, (SIZE, 2))
+STARTS[3] = np.nan
+STARTS[5] = 1.0  # The minimiser.
+WEIGHTS = np.geomspace(1, 1000, SIZE)
+WEIGHTS[7] = -1.0  # No minimum.
+OPTIONS = {
+    "auto": {"max_iter": 30},
+    "named": {"method": "prp+", "line_search": "strong-wolfe", "gtol": 1e-7, "max_evals": 60},
+}
+
+
+def rosenbrock(x, weight):
+    return weight * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, {"sum": x[0] + x[1]}
+
+
+@functools.cache
+def alone(options):
+    results = [
+        jaxcg.minimize(rosenbrock, *problem, has_aux=True, history=3, **OPTIONS[options])
+        for problem in zip(STARTS, WEIGHTS, strict=True)
+    ]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+@pytest.mark.parametrize(
+    ("options", "schedule"),
+    [("auto", {"threads": 2}), ("auto", {"lanes": 4}), ("named", {"schedule": "lanes"})],
+)
+def test_each_problem_ends_as_it_does_alone(options, schedule):
+    expected = alone(options)
+    assert {Status.CONVERGED, Status.NON_FINITE} < set(expected.status.tolist())
+    result = jaxcg.minimize_batch(
+        rosenbrock, STARTS, WEIGHTS, has_aux=True, history=3, **OPTIONS[options], **schedule
+    )
+    chex.assert_trees_all_equal_shapes_and_dtypes(result, expected)
+    np.testing.assert_array_equal(result.status, expected.status)
+    good = expected.success
+    np.testing.assert_allclose(result.x[good], expected.x[good], atol=1e-7)
+    np.testing.assert_allclose(result.aux["sum"], result.x.sum(axis=1))
+    np.testing.assert_allclose(result.history.fun, expected.history.fun, rtol=1e-6, atol=1e-20)
+    # Vectorised code rounds differently, which can change a count in the last digits of a solve.
+    for count in ("nit", "nfev", "njev"):
+        assert np.median(np.abs(getattr(result, count) - getattr(expected, count))) == 0
+
+
+def test_lanes_spend_little_beyond_the_useful_evaluations():
+    result, turns = uneven_batch(size=800, lanes=4)
+    assert result.success.all()
+    assert result.nit.max() >= 50 * np.median(result.nit)
+    assert 1 <= 4 * turns / result.nfev.sum() <= 1.5
+
+
+def test_on_lanes_a_callback_sees_each_iteration_once_and_stops_only_its_problem(capsys):
+    seen = []
+
+    def callback(result):
+        seen.append((float(result.aux), int(result.nit)))
+        return bool(result.aux == 10 and result.nit == 2)
+
+    result = jaxcg.minimize_batch(
+        lambda x, weight: (rosenbrock(x, weight)[0], weight),
+        np.array([-1.2, 1.0]),
+        np.array([1.0, 10.0, 100.0]),
+        in_axes=(None, 0),
+        has_aux=True,
+        gtol=1e-6,
+        lanes=2,
+        callback=callback,
+        progress=True,
+    )
+    assert result.status.tolist() == [Status.CONVERGED, Status.CALLBACK, Status.CONVERGED]
+    counts = zip([1, 10, 100], result.nit.tolist(), strict=True)
+    assert sorted(seen) == [(weight, k + 1) for weight, nit in counts for k in range(nit)]
+    jax.effects_barrier()
+    assert capsys.readouterr().err.endswith("] 3/3 problems\n")
+
+
+def scalar(x, own, shared):
+    return jnp.exp(x) - own * shared * x
+
+
+def test_check_grads_passes_through_a_batch():
+    def solve(own, shared):
+        result = jaxcg.minimize_batch(
+            scalar, 0.0, (own, shared), in_axes=(None, 0, None), method="dai-kou"
+        )
+        return result.x, result.fun
+
+    check_grads(solve, (jnp.array([1.0, 2.0, 3.0]), jnp.array(1.5)), order=1)
+
+
+@pytest.mark.parametrize("schedule", ["loop", "lanes"])
+def test_second_derivatives_with_respect_to_a_captured_value(schedule):
+    own = np.array([1.0, 2.0, 3.0])
+
+    def total(shared):
+        result = jaxcg.minimize_batch(
+            lambda x, own: scalar(x, own, shared), np.zeros(3), own, schedule=schedule
+        )
+        return jnp.sum(own * result.x + result.fun)
+
+    np.testing.assert_allclose(jax.hessian(total)(2.0), -6 / 2**2 - 6 / 2, rtol=1e-7)
+
+
+def batch(size, **keywords):
+    """A jitted batch, traced but not compiled."""
+    solve = functools.partial(jaxcg.minimize_batch, rosenbrock, has_aux=True, **keywords)
+    return jax.jit(solve).trace(*(jax.ShapeDtypeStruct(s, float) for s in [(size, 2), (size,)]))
+
+
+def test_lanes_lower_for_cuda_with_one_copy_of_the_objective_and_no_host_call():
+    def fun(x):
+        return jnp.sum(jnp.tan(x) ** 2)
+
+    solve = jax.jit(lambda x0: jaxcg.minimize_batch(fun, x0, lanes=256).x)
+    text = jax.export.export(solve, platforms=["cuda"])(np.ones((1000, 2))).mlir_module()
+    assert text.count(".tan ") == 1
+
+
+@pytest.mark.parametrize("schedule", ["loop", "lanes"])
+def test_no_array_as_long_as_the_batch_is_larger_than_a_result(schedule):
+    text = batch(99_991, schedule=schedule).lower().as_text()
+    shapes = {word.split(">")[0].rpartition("x")[0] for word in text.split("<99991")[1:]}
+    assert shapes == {"", "x2"}
+
+
+def uses_lanes(fun, x0, args):
+    solve = jax.jit(lambda x0, args: jaxcg.minimize_batch(fun, x0, args, in_axes=(0, None)))
+    return "stablehlo.scatter" in solve.lower(x0, args).as_text()  # How lanes store results.
+
+
+def test_auto_takes_lanes_for_a_large_shared_matrix_and_on_an_accelerator(monkeypatch):
+    def fun(x, matrix):
+        return jnp.sum((matrix @ x - 1) ** 2)
+
+    x0, small, large = (jax.ShapeDtypeStruct((rows, 1000), float) for rows in (64, 10, 4000))
+    assert not uses_lanes(fun, x0, small)
+    assert uses_lanes(fun, x0, large)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert uses_lanes(fun, x0, small)

@@ -1,0 +1,45 @@
+"""What derivatives add to a program, read from its text without compiling it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcg
+
+THETA = np.array([2.0, 3.0])
+
+
+def solve(theta, max_iter=100):
+    def fun(x, theta):
+        return jnp.sum(jnp.tan(x) ** 2 - theta * x)
+
+    return jaxcg.minimize(fun, np.zeros(2), theta, max_iter=max_iter)
+
+
+def lowered(function):
+    return jax.jit(function).lower(THETA).as_text()
+
+
+@functools.cache
+def plain():
+    return lowered(solve)
+
+
+def test_a_solve_that_is_not_differentiated_holds_the_objective_at_most_twice():
+    assert 1 <= plain().count(".tan ") <= 2
+
+
+def test_only_the_derivative_of_x_needs_a_linear_solve():
+    loops = plain().count("stablehlo.while")
+    assert lowered(jax.grad(lambda theta: solve(theta).fun)).count("stablehlo.while") == loops
+    assert lowered(jax.grad(lambda theta: solve(theta).x[0])).count("stablehlo.while") == loops + 1
+
+
+def test_what_reverse_mode_keeps_does_not_grow_with_the_iterations():
+    def kept(max_iter):
+        pull = jax.eval_shape(lambda t: jax.vjp(lambda t: solve(t, max_iter).x, t)[1], THETA)
+        return sum(leaf.size for leaf in jax.tree.leaves(pull))
+
+    assert 0 < kept(10) == kept(100_000) < 100

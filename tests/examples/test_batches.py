@@ -1,0 +1,59 @@
+"""The examples of batches and derivatives."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.spatial
+import scipy.special
+
+from examples import curve_fits, lennard_jones, tune_regularisation
+
+
+@pytest.fixture
+def picture(tmp_path):
+    path = tmp_path / "picture.png"
+    yield path
+    assert path.read_bytes().startswith(b"\x89PNG")
+
+
+def test_curve_fits_are_those_of_least_squares(picture):
+    truth, result = curve_fits.main(picture, count=100)
+    assert result.success.all()
+    assert np.median(np.abs(result.x - truth)) < curve_fits.NOISE
+
+    def model(times, amplitude, damping, frequency, offset):
+        return amplitude * np.exp(-damping * times) * np.cos(frequency * times) + offset
+
+    for fitted, sample in zip(result.x[:5], curve_fits.measurements(100)[1], strict=False):
+        expected, _ = scipy.optimize.curve_fit(model, curve_fits.TIMES, sample, curve_fits.START)
+        np.testing.assert_allclose(fitted, expected, atol=1e-3)
+
+
+def test_the_lowest_lennard_jones_cluster_is_the_icosahedron(picture):
+    energy, positions = lennard_jones.main(picture, count=256)
+    assert energy == pytest.approx(-44.326801, abs=1e-6)
+    assert np.sum(scipy.spatial.distance.pdist(positions) < lennard_jones.BOND) == 12 + 30
+
+
+def test_the_tuned_weight_is_the_one_that_scipy_finds_best(picture):
+    training, held_out = (labels[:, None] * rows for rows, labels in tune_regularisation.load())
+
+    def held_out_loss(log_weight):
+        def gradient(w):
+            pull = scipy.special.expit(-training @ w) @ training / len(training)
+            return np.exp(log_weight) * w - pull
+
+        fit = scipy.optimize.root(gradient, np.zeros(30), method="lm", tol=1e-14)
+        return np.logaddexp(0, -held_out @ fit.x).mean()
+
+    expected = scipy.optimize.minimize_scalar(held_out_loss, bounds=(-9, 0))
+    result = tune_regularisation.main(picture)
+    assert result.success
+    assert result.x == pytest.approx(expected.x, abs=5e-3)
+    assert result.fun == pytest.approx(expected.fun, rel=1e-6)
+
+
+@pytest.mark.parametrize("example", [curve_fits, lennard_jones])
+def test_problem_gives_an_objective_and_a_start(example):
+    fun, x0, args = example.problem()
+    assert np.isfinite(fun(x0, *args))

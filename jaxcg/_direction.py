@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _memory, _tree
+from jaxcg import _diagonal, _memory, _tree
+from jaxcg._diagonal import Spread
 from jaxcg._memory import Memory, Pair
 from jaxcg._restart import Restart, period
 from jaxcg._tree import Tree, select
@@ -40,6 +41,7 @@ class Course(NamedTuple):
     quadratic: Array  # How many of the latest steps in a row fitted a parabola.
     preconditioned: tuple[Tree, Array] | None  # P g, and d·P⁻¹d by its recurrence.
     memory: Memory | None
+    spread: Spread | None  # With memory, unless the user gave a preconditioner.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +67,7 @@ class Steering:
             quadratic=count,
             preconditioned=None if self.preconditioner is None else (_tree.wide_zeros(x), zero),
             memory=_memory.blank(x, self.memory, zero) if self.memory else None,
+            spread=_diagonal.blank(x) if self.memory and self.preconditioner is None else None,
         )
 
     def steer(
@@ -86,6 +89,7 @@ class Steering:
             step: The multiple of `course.direction` that was taken. Zero starts afresh.
             misfit: How far that step was from fitting a parabola; infinite if unknown.
         """
+        step = _tree.once(step)
         dtype, cold = step.dtype, ~(step > 0)
         scale = _tree.safe_scale(grad_norm, grad)
         rescale = scale / course.scale
@@ -100,9 +104,18 @@ class Steering:
         sums = dict(zip(pairs, _tree.measure(dtype, list(pairs.values())), strict=True))
         p = Products(**sums, step_size=step * course.scale, scale=scale)
 
-        steepest, gamma, memory = z, jnp.ones_like(step), None
-        if course.memory is not None:
-            memory, z, p, gamma, cold = self._recall(course.memory, p, g, z, d, y, rescale, cold)
+        steepest, gamma, memory, spread = z, jnp.ones_like(step), course.memory, course.spread
+        if memory is not None:
+            pair = _pair(p, d, y, cold)
+            memory, base = _memory.remember(memory, pair, g, rescale), self._precondition
+            if spread is not None:
+                spread = _diagonal.update(spread, pair)
+                base = _diagonal.preconditioner(spread, pair, memory.count)
+            h_g = _memory.apply(memory, g, pair.gamma, base)
+            g_g = _tree.dot(dtype, g, h_g)
+            cold = _tree.once(~(pair.sound & (g_g > 0) & jnp.isfinite(g_g)))
+            z, g_g, gamma = select(cold, (z, p.g_g, gamma), (h_g, g_g, pair.gamma))
+            p = _under_memory(p, g_g, gamma)
             w = _tree.scale(p.step_size / gamma, d)
         elif course.preconditioned is not None:
             p = dataclasses.replace(p, d_d=course.preconditioned[1] * rescale**2)
@@ -114,7 +127,9 @@ class Steering:
         else:
             a, b, c = self.method.coefficients(p)
             slope, d_d = _slope_and_length(p, (a, b, c))
-            restart |= ~((slope <= -_DESCENT * p.g_g) & jnp.isfinite(slope + d_d))
+            restart = _tree.once(
+                restart | ~((slope <= -_DESCENT * p.g_g) & jnp.isfinite(slope + d_d))
+            )
             turned = _tree.add(_tree.add(_tree.scale(a, z), _tree.scale(b, d)), _tree.scale(c, w))
             direction, slope, d_d = select(
                 restart, (jax.tree.map(jnp.negative, z), -p.g_g, p.g_g), (turned, slope, d_d)
@@ -138,6 +153,7 @@ class Steering:
             quadratic=jnp.where(restart, 0, quadratic),
             preconditioned=None if self.preconditioner is None else (steepest, d_d),
             memory=memory,
+            spread=spread,
         )
 
     def first_guess(self, course: Course, value: Array, grad_norm: Array, x_norm: Array) -> Array:
@@ -150,43 +166,11 @@ class Steering:
             fresh = jnp.where(x_norm > 0, _FIRST_MOVE * x_norm, move) / length
         else:
             fresh = course.unit
-        return jnp.where((course.guess > 0) & jnp.isfinite(course.guess), course.guess, fresh)
+        usable = (course.guess > 0) & jnp.isfinite(course.guess)
+        return _tree.once(jnp.where(usable, course.guess, fresh))
 
     def _precondition(self, vector: Tree) -> Tree:
         return vector if self.preconditioner is None else self.preconditioner(vector)
-
-    def _recall(
-        self,
-        memory: Memory,
-        p: Products,
-        g: Tree,
-        z: Tree,
-        d: Tree,
-        y: Tree,
-        rescale: Array,
-        cold: Array,
-    ) -> tuple[Memory, Tree, Products, Array, Array]:
-        """Add the latest step to the memory, and make `H / γ` the preconditioner.
-
-        Returns:
-            The memory, the new `P g`, the new products, `γ`, and whether the memory is of no use.
-        """
-        d_norm, y_norm = jnp.sqrt(p.d_d), jnp.sqrt(p.y_y)
-        cosine, gamma = p.d_y / d_norm / y_norm, p.step_size * (p.d_y / p.y_y)
-        keep = ~cold & (cosine > 0) & (gamma > 0) & jnp.isfinite(cosine + gamma)
-        pair = Pair(_tree.scale(1 / d_norm, d), _tree.scale(1 / y_norm, y), cosine, gamma, y_norm)
-        memory = _memory.remember(memory, pair, keep, g, rescale)
-        h_g = _memory.apply(memory, g, gamma, self._precondition)
-        g_g = _tree.dot(gamma.dtype, g, h_g)
-        keep &= (g_g > 0) & jnp.isfinite(g_g)
-        z, g_g, gamma = select(keep, (h_g, g_g, gamma), (z, p.g_g, jnp.ones_like(gamma)))
-        # H y = s, so the other products need no vectors.
-        ratio = p.step_size / gamma
-        g_y, y_y = ratio * p.d_g, ratio * p.d_y
-        p = dataclasses.replace(
-            p, g_g=g_g, g0_g0=g_g - 2 * g_y + y_y, g_y=g_y, y_y=y_y, d_d=p.d_y / ratio
-        )
-        return memory, z, p, gamma, ~keep
 
     def _is_due(self, p: Products, age: Array, quadratic: Array, dimension: int) -> Array:
         """Whether one of the optional restart rules fires."""
@@ -198,6 +182,25 @@ class Steering:
         if self.restart.quadratic:
             due |= (quadratic == _QUADRATIC_STEPS) & (quadratic < age)
         return due
+
+
+def _pair(p: Products, d: Tree, y: Tree, cold: Array) -> Pair:
+    """The latest step, as the memory takes it."""
+    d_shrink, y_shrink = jax.lax.rsqrt(p.d_d), jax.lax.rsqrt(p.y_y)
+    cosine, gamma = p.d_y * d_shrink * y_shrink, p.step_size * (p.d_y * y_shrink * y_shrink)
+    sound = _tree.once(~cold & (cosine > 0) & (gamma > 0) & jnp.isfinite(cosine + gamma))
+    units = (_tree.scale(d_shrink, d), _tree.scale(y_shrink, y))
+    step, change = _tree.once(jax.tree.map(lambda a: jnp.where(sound, a, 0), units))
+    return Pair(step, change, cosine, _tree.once(gamma), y_shrink, sound)
+
+
+def _under_memory(p: Products, g_g: Array, gamma: Array) -> Products:
+    """The products with `H / γ` as the preconditioner. As `H y = s`, only `g_g` needs vectors."""
+    ratio = p.step_size / gamma
+    g_y, y_y = ratio * p.d_g, ratio * p.d_y
+    return dataclasses.replace(
+        p, g_g=g_g, g0_g0=g_g - 2 * g_y + y_y, g_y=g_y, y_y=y_y, d_d=p.d_y / ratio
+    )
 
 
 def _slope_and_length(p: Products, coefficients: Coefficients) -> tuple[Array, Array]:

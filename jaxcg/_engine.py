@@ -7,6 +7,7 @@ point are all posed as searches of one trial, so that the objective needs no fur
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jax import Array, lax
 from jaxcg import _line, _stopping, _tree
 from jaxcg._direction import Course, Steering
 from jaxcg._line import Objective, Sample
+from jaxcg._loop import Packed, Packing
 from jaxcg._status import Status
 from jaxcg._stopping import Stopping, Watch
 from jaxcg._tree import Tree, select
@@ -51,6 +53,9 @@ class Run(NamedTuple):
     best: Tree  # The lowest point that was seen and not stayed at.
     best_value: Array
     history: Array | None  # A row of value, gradient norm and step size for each iteration.
+
+
+_Carry = tuple[Run, tuple[Tree, Tree]]  # With the vectors that trials are written to.
 
 
 class _Request(NamedTuple):
@@ -107,23 +112,23 @@ class Engine:
             going = run.phase != DONE
             return going if until is None else going & (~_is_searching(run) | (run.nit < until))
 
-        def episode(run: Run) -> Run:
-            run = lax.while_loop(
-                lambda run: wanted(run) & ~run.paused, lambda run: self.advance(objective, run), run
-            )
-            return self.resume(run)
+        def advance(carry: _Carry) -> _Carry:
+            run, scratch = carry
+            search, direction = run.search, run.course.direction
+            if self.line_search.probe:
+                search = _line.probe(objective, search, run.here.x, direction)
+            judge = functools.partial(self.judge, run)
+            search, trial = _line.follow(objective, search, run.here, direction, judge, scratch)
+            return self.absorb(run, search, trial), (trial.x, trial.grad)
 
-        return lax.while_loop(wanted, episode, run)
+        def episode(packed: Packed) -> Packed:
+            turn = functools.partial(packing.apply, advance)
+            packed = packing.loop(lambda c: wanted(c[0]) & ~c[0].paused, turn, packed)
+            return packing.apply(lambda c: (self.resume(c[0]), c[1]), packed)
 
-    def advance(self, objective: Objective, run: Run) -> Run:
-        """Carry out the pending request."""
-        search, direction = run.search, run.course.direction
-        if self.line_search.probe:
-            search = _line.probe(objective, search, run.here.x, direction)
-        search, trial = _line.follow(
-            objective, search, run.here, direction, lambda s, t: self.judge(run, s, t)
-        )
-        return self.absorb(run, search, trial)
+        carry = (run, (run.here.x, run.here.grad))
+        packing = Packing(carry, run.here.value.dtype)
+        return packing.unpack(packing.loop(lambda c: wanted(c[0]), episode, packing.pack(carry)))[0]
 
     # Single transitions, for any driver.
 
@@ -156,25 +161,29 @@ class Engine:
 
     def absorb(self, run: Run, search: Search, trial: Sample) -> Run:
         """Act on a search that has reached its verdict with `trial`."""
-        starting, searching, remedy = run.phase == START, _is_searching(run), run.phase == REMEDY
+        starting, searching = run.phase == START, _is_searching(run)
+        remedy = (run.phase == REMEDY) & (self.stopping.gtol is None)
         futile = remedy & ~self.stopping.is_remedied(run.watch, search, trial)
         moved = searching & (search.verdict != _machine.FAILED) & ~futile
         moved &= run.nit < self.max_iter
         returned = (run.phase == RETURN) & ~jnp.isnan(trial.slope) & (trial.value < run.here.value)
-        here = select(starting | moved | returned, trial, run.here)
+        taken = _tree.once(starting | moved | returned)
+        value = jnp.where(taken, trial.value, run.here.value)
+        passed_over = searching & (search.lowest_value < jnp.minimum(run.best_value, value))
+        lowest = functools.partial(_tree.move, run.here.x, search.lowest_step, run.course.direction)
+        best, taken = _tree.after(lax.cond(passed_over, lowest, lambda: run.best), taken)
+        here = select(taken, trial, run.here)
         watch = select(
             searching & ~futile, self.stopping.observe(run.watch, here, search, trial), run.watch
         )
 
-        passed_over = searching & (search.lowest_value < jnp.minimum(run.best_value, here.value))
-        lowest = _tree.move(run.here.x, search.lowest_step, run.course.direction)
         new = run._replace(
             here=here,
             nit=run.nit + moved.astype(jnp.int32),
             nfev=run.nfev + search.probes + search.trials,
             njev=run.njev + search.trials,
             watch=select(starting, _stopping.begin(here), watch),
-            best=select(passed_over, lowest, run.best),
+            best=best,
             best_value=jnp.where(passed_over, search.lowest_value, run.best_value),
             history=self._log(run, here, search, moved),
         )
@@ -208,7 +217,9 @@ class Engine:
             self.stopping.eps,
             self._spare(new),
         )
-        return new._replace(course=course, search=search)
+        course, taken = _tree.after(course, taken)
+        here = here._replace(grad=select(taken, trial.grad, run.here.grad))
+        return new._replace(here=here, course=course, search=search)
 
     def resume(self, run: Run) -> Run:
         """Turn a pause into a stage of the default test, a return to the best point, or the end."""

@@ -1,5 +1,6 @@
 """Driving a line search over vectors. This is the only place where the objective is called."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import _tree
+from jaxcg._loop import Packing
 from jaxcg._tree import Tree
 from jaxcg.linesearch import _machine
 from jaxcg.linesearch._machine import Search
@@ -44,7 +46,7 @@ def record(x: Tree, value: Array, grad: Tree, aux: Any, direction: Tree, dtype: 
     grad_norm, x_norm, direction_norm = norms
     value = value.astype(dtype)
     finite = jnp.isfinite(value) & jnp.isfinite(grad_norm) & jnp.isfinite(x_norm)
-    slope = jnp.where(finite, slope, jnp.nan)
+    slope = _tree.once(jnp.where(finite, slope, jnp.nan))
     return Sample(x, value, grad, aux, slope, grad_norm, x_norm, direction_norm)
 
 
@@ -70,12 +72,21 @@ def follow(
     origin: Sample,
     direction: Tree,
     judge: Callable[[Search, Sample], Search],
+    scratch: tuple[Tree, Tree] | None = None,
 ) -> tuple[Search, Sample]:
-    """Run a search that wants no probe to its verdict, and return its latest trial too."""
+    """Run a search that wants no probe to its verdict, and return its latest trial too.
+
+    `scratch` is a point and a gradient to overwrite, which spares a caller's loop from filling two.
+    """
 
     def try_step(carry: tuple[Search, Sample]) -> tuple[Search, Sample]:
         trial = evaluate(objective, origin.x, carry[0].step, direction)
         return judge(carry[0], trial), trial
 
     unset = jax.tree.map(jnp.zeros_like, origin)  # Cheaper to fill than a copy of the origin.
-    return lax.while_loop(lambda c: c[0].verdict == _machine.SEARCHING, try_step, (search, unset))
+    if scratch is not None:
+        unset = unset._replace(x=scratch[0], grad=scratch[1])
+    packing = Packing((search, unset), origin.value.dtype)
+    turn = functools.partial(packing.apply, try_step)
+    packed = packing.pack((search, unset))
+    return packing.unpack(packing.loop(lambda c: c[0].verdict == _machine.SEARCHING, turn, packed))

@@ -31,17 +31,18 @@ class Memory(NamedTuple):
     inverse: Array  # R⁻¹.
     gammas: Array  # D: s·y / y·Py of each pair.
     projection: Array  # S g at the latest gradient, from which S y follows without a product.
-    slot: Array  # Where the next pair goes.
+    count: Array  # Pairs since the memory was last cleared.
 
 
 class Pair(NamedTuple):
-    """A step and its change in gradient, both at unit length."""
+    """A step and its change in gradient, both at unit length; zeros if they are not `sound`."""
 
     step: Tree
     change: Tree
     cosine: Array  # Their inner product.
-    gamma: Array
-    change_norm: Array  # The length that the change had.
+    gamma: Array  # s·y / y·Py.
+    shrink: Array  # The factor that brought the change to unit length.
+    sound: Array
 
 
 def blank(x: Tree, size: int, zero: Array) -> Memory:
@@ -54,53 +55,50 @@ def blank(x: Tree, size: int, zero: Array) -> Memory:
     )
 
 
-def remember(memory: Memory, pair: Pair, keep: Array, grad: Tree, rescale: Array) -> Memory:
-    """Replace the oldest pair, or forget them all unless `keep`.
+def remember(memory: Memory, pair: Pair, grad: Tree, rescale: Array) -> Memory:
+    """Replace the oldest pair, or forget them all if the new one is not sound.
 
     `grad` is the gradient after the step, scaled by `rescale` times the last one's factor.
     """
+    size = memory.gammas.size
+    slot = lax.rem(memory.count, jnp.int32(size))
 
     def store(rows: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(rows, jnp.where(keep, row, 0), memory.slot, 0)
+        return lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
 
     steps = jax.tree.map(store, memory.steps, pair.step)
     projection = _project(steps, grad, memory.gammas)
-    size = projection.size
-    new = jnp.arange(size, dtype=jnp.int32) == memory.slot
+    new = jnp.arange(size, dtype=jnp.int32) == slot
     older = jnp.where(new[:, None] | new[None, :], 0, memory.inverse)
-    overlaps = (projection - rescale * memory.projection) / pair.change_norm
-    column = jnp.where(new, 1, -_times(older, overlaps)) / pair.cosine
+    overlaps = (projection - rescale * memory.projection) * pair.shrink
+    column = jnp.where(new, 1, -_rows_dot(older, overlaps))[:, None] / pair.cosine
     return Memory(
         steps=steps,
         changes=jax.tree.map(store, memory.changes, pair.change),
-        inverse=jnp.where(keep, jnp.where(new[None, :], column[:, None], older), 0),
-        gammas=jnp.where(keep, jnp.where(new, pair.gamma, memory.gammas), 0),
+        inverse=jnp.where(pair.sound, jnp.where(new[None, :], column, older), 0),
+        gammas=jnp.where(pair.sound, jnp.where(new, pair.gamma, memory.gammas), 0),
         projection=projection,
-        slot=jnp.where(memory.slot + 1 < size, memory.slot + 1, 0),
+        count=jnp.where(pair.sound, memory.count + 1, 0),
     )
 
 
 def apply(memory: Memory, grad: Tree, gamma: Array, precondition: Callable[[Tree], Tree]) -> Tree:
     """`H g / γ`, for the gradient that `remember` last saw. It is about as long as `P g`."""
-    u = _times(memory.inverse, memory.projection)
+    u = _rows_dot(memory.inverse, memory.projection)
     r = precondition(_tree.subtract(grad, _combine(memory.changes, u)))
     residual = memory.gammas / gamma * u - _project(memory.changes, r, u)
-    return _tree.add(r, _combine(memory.steps, _times(memory.inverse.T, residual)))
+    return _tree.add(r, _combine(memory.steps, _combine(memory.inverse, residual)))
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.matmul(matrix, vector, precision="highest")
+def _rows_dot(rows: Array, vector: Array) -> Array:
+    if _tree.is_distributed(rows) or jnp.iscomplexobj(rows):
+        return jnp.sum(_tree.product(rows, vector[None]), axis=range(1, rows.ndim))
+    return jnp.matmul(rows.reshape(len(rows), vector.size), vector.ravel(), precision="highest")
 
 
 def _project(rows: Tree, vector: Tree, like: Array) -> Array:
     """The inner product of each row with the vector."""
-
-    def leaf(a: Array, v: Array) -> Array:
-        if _tree.is_distributed(a) or jnp.iscomplexobj(a):
-            return jnp.sum(_tree.product(a, v[None]), axis=range(1, a.ndim))
-        return _times(a.reshape(len(a), v.size), v.ravel())
-
-    parts = map(leaf, jax.tree.leaves(rows), jax.tree.leaves(vector))
+    parts = map(_rows_dot, jax.tree.leaves(rows), jax.tree.leaves(vector))
     return functools.reduce(jnp.add, (p.astype(like.dtype) for p in parts), jnp.zeros_like(like))
 
 

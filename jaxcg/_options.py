@@ -22,9 +22,12 @@ from jaxcg.methods import Method
 MAX_HISTORY = 10**7  # 240 MB in float64.
 MAX_MEMORY = 1000  # Each iteration works on a square matrix of this order.
 
-# What "auto" keeps: as many pairs as fit in the bytes, up to the most; if too few fit, none.
+# What "auto" keeps. Sixteen pairs save 3% of the evaluations that eight need, which is worth their
+# time only while they stay in the processor's cache, and not for a handful of variables. Fewer than
+# four are no better than plain CG.
 _AUTO_BYTES = 2**25
-_AUTO_PAIRS = (4, 11)
+_CACHE_BYTES = 2**18
+_FEWEST_PAIRS, _USUAL_PAIRS, _MOST_PAIRS = 4, 8, 16
 _AUTO_PLAIN = methods.dai_kou()
 _AUTO_SEARCH = linesearch.wolfe()
 
@@ -51,8 +54,10 @@ class Strategy:
 
 def _auto_memory(x: Tree) -> int:
     vector = sum(a.size * _tree.wide_dtype(a.dtype).itemsize for a in jax.tree.leaves(x))
-    pairs = _AUTO_BYTES // max(2 * vector, 1)
-    return min(pairs, _AUTO_PAIRS[1]) if pairs >= _AUTO_PAIRS[0] else 0
+    pair = max(2 * vector, 1)
+    wanted = max(_USUAL_PAIRS, min(_MOST_PAIRS, _CACHE_BYTES // pair, 2 * _tree.dimension(x)))
+    pairs = min(wanted, _AUTO_BYTES // pair - 1)  # The diagonal takes as much as one more.
+    return pairs if pairs >= _FEWEST_PAIRS else 0
 
 
 def strategy(method: Any, line_search: Any, memory: Any, restart: Any) -> Strategy:

@@ -62,6 +62,23 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
 
 
+def once(tree: T) -> T:
+    """The same values, computed by a kernel of their own.
+
+    XLA copies cheap arithmetic into every kernel that reads its result, and splits a scalar formula
+    at each division. Either multiplies the program to compile.
+    """
+    return jax.tree.map(lax.optimization_barrier, tree)
+
+
+def after(first: Tree, flag: Array) -> tuple[Tree, Array]:
+    """The same values, with every use of `flag` put after `first` has been computed.
+
+    XLA overwrites a loop's vector in place only if it can tell that all of its readers are done.
+    """
+    return lax.optimization_barrier((first, flag))
+
+
 def wide_zeros(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, wide_dtype(leaf.dtype)), tree)
 
@@ -86,7 +103,7 @@ def safe_scale(norm: Array, tree: Tree) -> Array:
     info, bits = jnp.finfo(norm.dtype), f"int{jnp.finfo(norm.dtype).bits}"
     exponent = jnp.clip(norm, 2.0 ** (3 - top), 2.0 ** (top - 3)).view(bits) >> info.nmant
     usual = (2.0 ** -(top // 8) <= norm) & (norm <= 2.0 ** (top // 8))
-    return jnp.where(usual, 1, 1 / (exponent << info.nmant).view(norm.dtype))
+    return once(jnp.where(usual, 1, 1 / (exponent << info.nmant).view(norm.dtype)))
 
 
 def add(first: Tree, second: Tree) -> Tree:
@@ -118,7 +135,7 @@ def measure(
     columns: list[Iterable[Array]] = [
         map(product, jax.tree.leaves(a), jax.tree.leaves(b)) for a, b in dots
     ]
-    columns += [(jnp.abs(widen(leaf)) for leaf in jax.tree.leaves(tree)) for tree in norms]
+    columns += [map(_signed_size, jax.tree.leaves(tree)) for tree in norms]
     parts = [
         [part.astype(dtype) for part in _reduce_leaf(terms, len(dots))]
         for terms in zip(*columns, strict=True)
@@ -126,7 +143,8 @@ def measure(
     ]
     if not parts:
         return [jnp.zeros((), dtype)] * len(columns)
-    return functools.reduce(_merger(len(dots)), parts)
+    totals = functools.reduce(_merger(len(dots)), parts)
+    return totals[: len(dots)] + [jnp.abs(total) for total in totals[len(dots) :]]
 
 
 def dot(dtype: Any, a: Tree, b: Tree) -> Array:
@@ -137,13 +155,18 @@ def max_norm(dtype: Any, tree: Tree) -> Array:
     return measure(dtype, norms=[tree])[0]
 
 
+def _signed_size(leaf: Array) -> Array:
+    # The sign goes inside the reduction: XLA would store `abs` of a vector that a loop only reads.
+    return jnp.abs(leaf) if jnp.iscomplexobj(leaf) else widen(leaf)
+
+
 def _merger(sums: int) -> Callable[[Sequence[Array], Sequence[Array]], list[Array]]:
     """How two partial results combine: the first `sums` entries add, the others keep the larger."""
 
     def merge(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
         # A select passes NaN on as `lax.max` does, and is several times faster in a reduction.
         return [
-            a + b if index < sums else lax.select((a > b) | (a != a), a, b)
+            a + b if index < sums else lax.select((abs(a) > abs(b)) | (a != a), a, b)
             for index, (a, b) in enumerate(zip(left, right, strict=True))
         ]
 
@@ -152,7 +175,7 @@ def _merger(sums: int) -> Callable[[Sequence[Array], Sequence[Array]], list[Arra
 
 def _reduce_leaf(terms: Sequence[Array], sums: int) -> list[Array]:
     if any(map(is_distributed, terms)):
-        return [jnp.sum(a) if index < sums else jnp.max(a) for index, a in enumerate(terms)]
+        return [jnp.sum(a) if index < sums else jnp.max(abs(a)) for index, a in enumerate(terms)]
 
     def reduce(arrays: Sequence[Array], axis: int) -> list[Array]:
         zeros = [np.zeros((), array.dtype) for array in arrays]

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._tree import select
+from jaxcg._tree import once, select
 from jaxcg.linesearch._conditions import LineSearch
 from jaxcg.linesearch._interpolate import Point, cubic, parabola, power_law, secant
 
@@ -32,6 +32,7 @@ _CONTRACTION = 0.66  # Bisect unless two trials cut the bracket to this share of
 # Conjugacy needs nearly exact steps. A trial that no interpolation aimed is accepted only if it
 # leaves less than this share of the slope.
 _UNAIMED_SLOPE = 0.1
+_MIN_AIM = 1e-3  # Of the probe. A parabola through a far higher point says little.
 _STEEP = 3.0  # A wall that grows faster than this power is beyond a cubic.
 _MAX_REPEATS = 2  # Trials that reproduce an end of the bracket: x cannot be resolved any finer.
 _RESOLVED = 100.0  # A change in value is fit to interpolate at this multiple of the noise.
@@ -138,7 +139,7 @@ def after_probe(search: Search, value: Array) -> Search:
     step, start = search.step, search.start
     finite, vertex = jnp.isfinite(value), parabola(start, step, value)
     convex = finite & (vertex > 0) & (value != start.value)
-    aim = jnp.clip(vertex, _SHRINK * step, _MAX_GROWTH * step)
+    aim = jnp.clip(vertex, _MIN_AIM * step, _MAX_GROWTH * step)
     lower = finite & (value < start.value)
     # A last evaluation secures the probe's gain, unless parabolas have been fitting well.
     retreat = lower & (search.budget <= 2) & ~(convex & (search.misfit <= 0.01))
@@ -171,13 +172,13 @@ def after_trial(
     finite = jnp.isfinite(value) & jnp.isfinite(slope)
     search = _note(search, trial, finite, eps)
 
-    low = finite & _has_decreased(rule, search, trial)
+    low = once(finite & _has_decreased(rule, search, trial))
     exact = search.aimed | (jnp.abs(slope) <= -_UNAIMED_SLOPE * start.slope)
     accepted = low & ((rule._is_flat(start, trial) & exact) | enough)
 
     behind = search.left
     search = _narrow(search, trial, is_left=low & (slope < 0))
-    step = _next_step(search, behind)
+    step = once(_next_step(search, behind))
     cornered = ~((search.left.step < step) & (step < search.right.step))
     gained = search.lowest_value < start.value
     # The last evaluation is kept for going back to the lowest point.
@@ -225,8 +226,8 @@ def _note(search: Search, trial: Point, finite: Array, eps: float) -> Search:
         budget=search.budget - 1,
         lowest_step=jnp.where(lower, trial.step, search.lowest_step),
         lowest_value=jnp.where(lower, trial.value, search.lowest_value),
-        misfit=mismatch / jnp.abs(predicted),
-        noise=jnp.where(is_noise, jnp.maximum(search.noise, 2 * mismatch), search.noise),
+        misfit=once(mismatch / jnp.abs(predicted)),
+        noise=once(jnp.where(is_noise, jnp.maximum(search.noise, 2 * mismatch), search.noise)),
     )
 
 

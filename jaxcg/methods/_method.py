@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcg._restart import Restart
-from jaxcg._tree import static_field
+from jaxcg._tree import once, static_field
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -89,5 +90,7 @@ class Method:
                 f"The method {self.name!r} must return one real scalar β, or three (a, b, c) for "
                 f"the direction a g + b d + c y, but returned {answer!r}."
             )
-        a, b, c = (jnp.asarray(term, dtype) for term in terms)
+        a, b, c = (
+            once(t.astype(dtype)) if isinstance(t, Array) else np.asarray(t, dtype) for t in terms
+        )
         return a, b, c

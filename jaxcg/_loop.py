@@ -1,0 +1,86 @@
+"""Loops whose scalars travel in one vector.
+
+XLA compiles and launches a kernel for each array that a loop carries, and copies many of them on
+every turn. The solver has some fifty scalars, which as one vector need one kernel.
+"""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+Packed = tuple[Array, list[Array]]
+
+# Among float32 scalars a counter travels as the float with the same bits, since a conversion would
+# round it. The offset keeps those bits clear of the subnormals and NaNs.
+_OFFSET = np.int32(2**29)
+
+
+class Packing(Generic[T]):
+    """Converts trees like `example`, packing their scalars of type `dtype`, int32 and bool."""
+
+    def __init__(self, example: T, dtype: Any) -> None:
+        leaves, self._structure = jax.tree.flatten(example)
+        kinds = (dtype, np.int32, np.bool_)
+        self._dtype = dtype
+        self._types = [a.dtype if a.shape == () and a.dtype in kinds else None for a in leaves]
+
+    def pack(self, tree: T) -> Packed:
+        scalars, others = self._split(tree)
+        return _stack(dict(enumerate(map(self._encode, scalars))), len(scalars)), others
+
+    def unpack(self, packed: Packed) -> T:
+        scalars, others = iter(jnp.unstack(packed[0])), iter(packed[1])
+        return self._structure.unflatten(
+            next(others) if kind is None else _decode(next(scalars), kind) for kind in self._types
+        )
+
+    def apply(self, function: Callable[[T], T], packed: Packed) -> Packed:
+        """`function` on a packed tree. The scalars that it passes through cost nothing."""
+        tree = self.unpack(packed)
+        (before, _), (after, others) = self._split(tree), self._split(function(tree))
+        changed = {i: self._encode(new) for i, new in enumerate(after) if new is not before[i]}
+        kept = np.array([i not in changed for i in range(len(after))])
+        vector = _stack(changed, len(after))
+        return lax.select(kept, packed[0], vector) if kept.any() else vector, others
+
+    def loop(
+        self, going: Callable[[T], Array], turn: Callable[[Packed], Packed], packed: Packed
+    ) -> Packed:
+        return lax.while_loop(lambda packed: going(self.unpack(packed)), turn, packed)
+
+    def _split(self, tree: T) -> tuple[list[Array], list[Array]]:
+        pairs = list(zip(self._structure.flatten_up_to(tree), self._types, strict=True))
+        return [a for a, k in pairs if k is not None], [a for a, k in pairs if k is None]
+
+    def _encode(self, scalar: Array) -> Array:
+        if scalar.dtype == np.int32 and self._dtype == np.float32:
+            return lax.bitcast_convert_type(scalar + _OFFSET, np.float32)
+        return lax.convert_element_type(scalar, self._dtype)
+
+
+def _decode(entry: Array, dtype: Any) -> Array:
+    if dtype == np.int32 and entry.dtype == np.float32:
+        return lax.bitcast_convert_type(entry, np.int32) - _OFFSET
+    return lax.convert_element_type(entry, dtype)
+
+
+def _stack(entries: dict[int, Array], size: int) -> Array:
+    """A vector with these entries, and anything elsewhere.
+
+    It is a tree of selects, which unlike a concatenation fuses with all that computes the entries.
+    """
+    level = {index: lax.broadcast(entry, (size,)) for index, entry in entries.items()}
+    bit = 1
+    while len(level) > 1:
+        even, merged = np.arange(size) & bit == 0, {}
+        for index, vector in level.items():
+            if index // 2 in merged:
+                vector = lax.select(even, merged[index // 2], vector)
+            merged[index // 2] = vector
+        level, bit = merged, 2 * bit
+    return level.popitem()[1]

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcg import _cache, _engine, _options, _task, _variables
-from jaxcg._engine import Run
+from jaxcg import _cache, _options, _task, _variables
 from jaxcg._options import Options
 from jaxcg._result import Result
+from jaxcg._run import DONE, Run
 from jaxcg._tree import Tree, static_field
 from jaxcg._variables import Frame
 
@@ -41,7 +41,7 @@ class State:
     @property
     def done(self) -> Array:
         """Whether the solve has ended, for whatever reason."""
-        return self._run.phase == _engine.DONE
+        return self._run.phase == DONE
 
     x = _from_result("x")
     fun = _from_result("fun")

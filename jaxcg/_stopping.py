@@ -27,6 +27,7 @@ _STALL = 500  # Idle searches, beyond half of all iterations, that end a solve.
 _ASTRAY = 2.0  # A variable is short of its minimum if that is this many nudges away.
 _SLIGHT = 0.01  # Far more than the share by which a nudge changes a smooth function.
 _ROUNDING = 4.0  # A change in value is real beyond this many times eps |f|.
+_CREDIT = 16.0  # The most that slopes alone may claim, as a multiple of the noise in values.
 _SINGLE = 2.0**-23  # The eps of float32. Half precision makes no problem likelier to diverge.
 
 
@@ -37,6 +38,7 @@ class Watch(NamedTuple):
     first_size: Array  # max(1, ‖x0‖).
     unit: Array  # The largest ‖x‖ so far, up to 1.
     value: Array  # At the last fall that stood out from the noise.
+    claimed: Array  # How far the slopes say that it has fallen since.
     grad_norm: Array  # When it last halved.
     idle: Array  # Searches since the last progress.
     patience: Array  # Doubles each time the default test leads nowhere.
@@ -61,6 +63,11 @@ class Finding(NamedTuple):
     line: Line
 
 
+def is_lower(value: Array, other: Array, eps: float) -> Array:
+    """Whether `value` is below `other` by more than rounding."""
+    return value < other - _ROUNDING * eps * jnp.abs(other)
+
+
 def begin(start: Sample) -> Watch:
     count = jnp.zeros_like(start.value, jnp.int32)
     return Watch(
@@ -68,6 +75,7 @@ def begin(start: Sample) -> Watch:
         first_size=jnp.maximum(start.x_norm, 1),
         unit=jnp.minimum(start.x_norm, 1),
         value=start.value,
+        claimed=jnp.zeros_like(start.value),
         grad_norm=start.grad_norm,
         idle=count,
         patience=count + 1,
@@ -115,19 +123,26 @@ class Stopping:
         # Values and gradients can shrink for ever near zero, so a step must also show in x.
         fell = (gain > search.noise) & (visible | (gain > self.eps**2 * total))
         halved = here.grad_norm <= 0.5 * watch.grad_norm
-        # A large constant in f hides the fall, but the slopes still report it.
+        # A large constant in f hides the fall, but the slopes still report it. They are believed
+        # until their reports add up to a fall that the value could not have hidden.
         accepted = search.verdict == ACCEPTED
-        marched = accepted & long & (-search.step * search.start.slope > self.eps * total)
+        claim = jnp.where(accepted & long, -search.step * search.start.slope, 0)
+        marched = (claim > self.eps * jnp.abs(total)) & (watch.claimed <= _CREDIT * search.noise)
         progress = fell | marched | (halved & (visible | (self.gtol is not None)))
+        # Rounding lets a solve creep along the edge of the domain, at a whole search for each ulp.
+        progress &= accepted | long | ~jnp.isnan(search.right.slope)
 
-        turn = jnp.where(search.right.slope >= 0, search.right.step, jnp.inf)
-        reach = jnp.where(accepted, search.step, turn) * trial.direction_norm
+        if self.gtol is None:
+            turn = jnp.where(search.right.slope >= 0, search.right.step, jnp.inf)
+            reach = jnp.where(accepted, search.step, turn) * trial.direction_norm
+            cornered = reach <= self.x_eps**0.5 * jnp.maximum(here.x_norm, 1)
+            watch = watch._replace(cornered=cornered)
         return watch._replace(
             unit=unit,
             value=jnp.where(fell, here.value, watch.value),
+            claimed=jnp.where(fell, 0, watch.claimed + claim),
             grad_norm=jnp.where(halved, here.grad_norm, watch.grad_norm),
             idle=jnp.where(progress, 0, watch.idle + 1),
-            cornered=reach <= self.x_eps**0.5 * jnp.maximum(here.x_norm, 1),
         )
 
     def is_settled(self, watch: Watch, here: Sample, nit: Array) -> Array:
@@ -135,7 +150,7 @@ class Stopping:
         travelled = watch.first_value - here.value > jnp.abs(here.value)
         wait = jnp.where(travelled & self._may_be_in_a_valley(here), _VALLEY_WAIT, _WAIT)
         wait += (nit - watch.revived) // 8
-        return (self.gtol is None) & (watch.idle // watch.patience >= wait)
+        return watch.idle // watch.patience >= wait
 
     def is_stalled(self, watch: Watch, nit: Array) -> Array:
         return watch.idle >= _STALL + nit // 2
@@ -174,7 +189,7 @@ class Stopping:
     def is_remedied(self, watch: Watch, search: Search, trial: Sample) -> Array:
         """Whether a search along a finding's line has got anywhere."""
         start, total = search.start, watch.first_value - search.start.value
-        lower = trial.value < start.value - _ROUNDING * self.eps * jnp.abs(start.value)
+        lower = is_lower(trial.value, start.value, self.eps)
         long = (search.verdict == ACCEPTED) & (search.step > self.x_eps ** (0.5 - _nudge.POWER))
         marched = long & (-search.step * start.slope > self.eps * total)
         return self.is_met(trial) | (lower & (search.step > _ASTRAY)) | marched

@@ -248,7 +248,9 @@ def _narrow(search: Search, trial: Point, is_left: Array) -> Search:
     """Put the trial at one end of the bracket."""
     end = select(is_left, search.left, search.right)
     bracketed = jnp.isfinite(search.right.step)
-    repeated = bracketed & (trial.value == end.value) & (trial.slope == end.slope)
+    same = (trial.value == end.value) & (trial.slope == end.slope)
+    # Far trials can agree for another reason: they land on a plateau, or they all overflow.
+    repeated = bracketed & same & (is_left | (search.repeats > 0))
     return search._replace(
         left=select(is_left, trial, search.left),
         right=select(is_left, search.right, trial),

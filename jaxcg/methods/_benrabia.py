@@ -24,7 +24,7 @@ def _symmetric(p: Products) -> Coefficients:
 
 def _memoryless_bfgs(p: Products) -> Coefficients:
     a, b, zeta = _symmetric(p)
-    return a, b - zeta * p.step_size, zeta
+    return a, b - p.g_s / p.d_y, zeta
 
 
 def _generalised(p: Products, sigma: Any, u: Any) -> Coefficients:

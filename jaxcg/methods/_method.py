@@ -48,7 +48,14 @@ class Products:
 
     @property
     def g_s(self) -> Array:
-        return self.step_size * self.d_g
+        """`g·s`, or zero after a step that was exact to half the digits.
+
+        It has the units of `f`, so in a rule it can outweigh the other terms by any factor. What is
+        left of it after such a step is rounding error, and must not.
+        """
+        eps = float(jnp.finfo(jnp.result_type(self.d_g)).eps)
+        exact = jnp.abs(self.d_g) <= eps**0.5 * jnp.abs(self.d_y)
+        return jnp.where(exact, 0, self.step_size * self.d_g)
 
     @property
     def s_y(self) -> Array:

@@ -1,12 +1,9 @@
 """`minimize_batch`: many independent problems of one form."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxcg import (
@@ -16,6 +13,7 @@ from jaxcg import (
     _implicit,
     _options,
     _problems,
+    _program,
     _schedule,
     _task,
     _threads,
@@ -24,7 +22,7 @@ from jaxcg._bar import Bar
 from jaxcg._options import Options
 from jaxcg._problems import Problems
 from jaxcg._result import Result
-from jaxcg._schedule import Plan, Schedule
+from jaxcg._schedule import Schedule
 
 
 def minimize_batch(
@@ -82,14 +80,14 @@ def minimize_batch(
     progress = _checks.flag("progress", progress) and problems.size > 0
     spread_over = _devices.choose_mesh(mesh, problems)
     wish = _schedule.schedule(schedule, lanes, _devices.platform(spread_over, problems))
-    inputs = (fun, problems, settings, rtol, wish, progress)
+    inputs = (fun, problems, settings, rtol, wish)
 
     if spread_over is not None and problems.size:
-        result = _cache.call(_solve_on_mesh, spread_over, *inputs)
+        result = _cache.call(_solve_on_mesh, spread_over, *inputs, progress)
     else:
-        program, shared = _cache.call(_compile, *inputs)
+        program, shared = _program.build(progress, *inputs)
         # The user's callback need not be safe to call from several threads.
-        if program.loops and settings.callback is None and _are_on_one_cpu(shared, problems.own):
+        if settings.callback is None and program.can_use_threads(shared, problems.own):
             result = program.in_threads(shared, problems.own, threads)
         else:
             result = program.whole(shared, problems.own)
@@ -112,59 +110,3 @@ def _solve_on_mesh(
         return plan.solve(share.own, bar.reporter(device)) if progress else plan.solve(share.own)
 
     return _devices.spread(mesh, solve, problems, (options, rtol))
-
-
-def _compile(
-    fun: Callable[..., Any],
-    problems: Problems,
-    options: Options,
-    rtol: Any,
-    wish: Schedule,
-    progress: bool,
-) -> tuple["_Program", list[Array]]:
-    """The program for a batch, and the arrays that it shares, those in closures included.
-
-    Only those can tell whether the batch is being transformed, and so must stay on one thread.
-    """
-    plan = _schedule.plan(fun, problems, options, rtol, wish)
-    return _Program(plan, progress), jax.tree.leaves(plan)
-
-
-def _are_on_one_cpu(shared: list[Array], data: list[Array]) -> bool:
-    if any(map(_checks.is_traced, shared + data)) or not len(data[0]):
-        return False
-    devices = set().union(*(array.devices() for array in shared + data))
-    return len(devices) == 1 and devices.pop().platform == "cpu"
-
-
-@jax.tree_util.register_static
-class _Program:
-    """A plan without its arrays, compiled when first used. The cache keeps it with its `fun`."""
-
-    def __init__(self, plan: Plan, progress: bool) -> None:
-        structure = jax.tree.structure(plan)
-
-        def whole(shared: list[Array], data: list[Array]) -> Result:
-            plan, size = structure.unflatten(shared), len(data[0])
-            if progress:
-                return plan.solve(data, Bar(size, 1, size).reporter(0))
-            return plan.solve(data)
-
-        def chunk(length: int, shared: list[Array], data: list[Array], start: Array) -> Result:
-            rows = [lax.dynamic_slice_in_dim(array, start, length) for array in data]
-            return structure.unflatten(shared).solve(rows)
-
-        self.loops, self.whole, self._progress = plan.lanes is None, jax.jit(whole), progress
-        self._chunk = jax.jit(chunk, static_argnums=0)
-        self._compiled: dict[Any, Any] = {}
-
-    def in_threads(self, shared: list[Array], data: list[Array], threads: int) -> Result:
-        size, device = len(data[0]), data[0].sharding
-        length = _threads.chunk_length(size, threads)
-        if (length, device) not in self._compiled:
-            # Compiled here, because other threads do not see this one's JAX settings.
-            lowered = self._chunk.lower(length, shared, data, np.int32(0))
-            self._compiled[length, device] = lowered.compile()
-        solve_chunk = functools.partial(self._compiled[length, device], shared, data)
-        result = _threads.solve(solve_chunk, size, length, threads, self._progress)
-        return jax.device_put(result, device if data[0].committed else None)

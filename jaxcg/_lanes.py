@@ -57,7 +57,7 @@ def solve(setup: Setup, data: list[Array], lanes: int, report: Report) -> Result
     def episode(now: _Lanes) -> _Lanes:
         """Turn until some lane pauses. Then store the results that are final, and refill."""
         rows = rows_of(now.problem)
-        runs = lax.while_loop(lambda runs: ~runs.paused.any(), lambda r: turn(rows, r), now.runs)
+        runs = lax.while_loop(_can_turn, lambda runs: turn(rows, runs), now.runs)
         runs = resume(rows, runs)
         done = (runs.phase == _engine.DONE) & (now.problem < size)
         place = jnp.where(done, now.problem, size)
@@ -76,6 +76,11 @@ def solve(setup: Setup, data: list[Array], lanes: int, report: Report) -> Result
     # Counters are built from the runs, to have their type under `shard_map`.
     start = _Lanes(runs, runs.nit + jnp.arange(lanes, dtype=jnp.int32), runs.nit[0], results)
     return lax.while_loop(lambda now: now.ended < size, episode, start).results
+
+
+def _can_turn(runs: Run) -> Array:
+    # Under the user's `vmap`, a batch that has ended still comes here, and will never pause again.
+    return ~runs.paused.any() & (runs.phase != _engine.DONE).any()
 
 
 def _turn(task: Task, run: Run) -> Run:

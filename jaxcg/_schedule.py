@@ -107,6 +107,8 @@ def _choose_lanes(wish: Schedule, setup: Traced, rows: list[Array]) -> int | Non
     lanes = min(_CPU_LANES if on_cpu else _ACCELERATOR_LANES, _LANE_BYTES // own)
     if wish.name != "auto":
         return max(lanes, 1) if wish.name == "lanes" else None
+    if any(any(jax.typeof(block).sharding.spec) for block in x):
+        return None  # One such problem already occupies all its devices.
     mostly_shared = _bytes(setup.constants) >= max(_SHARED_BYTES, _SHARED_RATIO * own)
     return lanes if lanes > 1 and (mostly_shared or not on_cpu) else None
 

@@ -1,5 +1,8 @@
 """`in_axes`, arguments as people write them, and the errors of `minimize_batch`."""
 
+import gc
+import weakref
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -52,6 +55,7 @@ def test_modules_keys_and_plain_objects_go_through_threads(capsys):
 
     model, keys = Model(jnp.arange(3), ROWS, jnp.negative), jax.random.split(jax.random.key(0), 3)
     for scale in (2.0, 3.0):
+        gc.collect()
         result = solve(scale)
         expected = scale * np.array(jax.vmap(jax.random.uniform)(keys)) + np.arange(3)
         np.testing.assert_allclose(result.x.weights, -np.stack([expected] * 2, axis=1))
@@ -63,11 +67,19 @@ def test_modules_keys_and_plain_objects_go_through_threads(capsys):
     assert len(result.message) == 3
 
 
-def test_threads_follow_the_callers_settings():
+def test_threads_follow_the_callers_settings_and_a_closure_is_let_go():
+    def solve():
+        one = jnp.ones(2)
+        result = jaxcg.minimize_batch(lambda x, c: jnp.sum((x - c * one) ** 2), 0 * ROWS, ROWS)
+        return result, weakref.ref(one)
+
     with jax.enable_x64(False):
-        result = jaxcg.minimize_batch(lambda x, c: jnp.sum((x - c) ** 2), 0 * ROWS, ROWS)
+        result, captured = solve()
     assert result.x.dtype == np.float32
     np.testing.assert_allclose(result.x, ROWS, atol=1e-5)
+    while gc.collect():  # Each collection lets JAX's caches drop more.
+        pass
+    assert captured() is None
 
 
 def test_an_empty_batch_has_an_empty_result():

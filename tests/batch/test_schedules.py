@@ -119,6 +119,15 @@ def test_second_derivatives_with_respect_to_a_captured_value(schedule):
     np.testing.assert_allclose(jax.hessian(total)(2.0), -6 / 2**2 - 6 / 2, rtol=1e-7)
 
 
+def test_batches_that_end_at_different_times_run_under_vmap():
+    def solve(own):
+        keywords = {"in_axes": (None, 0, None), "lanes": 2, "method": "prp+", "gtol": 1e-9}
+        return jaxcg.minimize_batch(scalar, 0.0, (own, 1.0), **keywords).x
+
+    own = np.array([[1.0, 1.0, 1.0], [2.0, 30.0, 400.0]])
+    np.testing.assert_allclose(jax.vmap(solve)(own), np.log(own))
+
+
 def batch(size, **keywords):
     """A jitted batch, traced but not compiled."""
     solve = functools.partial(jaxcg.minimize_batch, rosenbrock, has_aux=True, **keywords)

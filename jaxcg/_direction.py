@@ -24,6 +24,7 @@ from jaxcg.methods._method import Coefficients
 # method with a descent bound of its own.
 _DESCENT = 1e-4
 _QUADRATIC_STEPS = 6  # Dai and Kou (2013).
+_CYCLES = 6  # Times the n iterations that a quadratic needs in exact arithmetic.
 _FIRST_MOVE = 0.01  # Hager and Zhang's ψ0: the first trial moves x by this share of its size.
 _GUESS_RANGE = (0.2, 20.0)  # Of a first trial, as a multiple of the last step.
 
@@ -37,6 +38,7 @@ class Course(NamedTuple):
     unit: Array  # The step along `direction` that is a step size of 1 in the method's own terms.
     guess: Array  # The step to try first; zero if only `first_guess` can tell.
     cold: Array  # Whether no step is behind this direction.
+    turns: Array  # Directions so far, up to the number that makes searches exacting.
     age: Array  # Iterations since the last restart.
     quadratic: Array  # How many of the latest steps in a row fitted a parabola.
     preconditioned: tuple[Tree, Array] | None  # P g, and d·P⁻¹d by its recurrence.
@@ -63,6 +65,7 @@ class Steering:
             unit=zero + 1,
             guess=zero,
             cold=zero == 0,
+            turns=count,
             age=count,
             quadratic=count,
             preconditioned=None if self.preconditioner is None else (_tree.wide_zeros(x), zero),
@@ -110,7 +113,7 @@ class Steering:
             memory, base = _memory.remember(memory, pair, g, rescale), self._precondition
             if spread is not None:
                 spread = _diagonal.update(spread, pair)
-                base = _diagonal.preconditioner(spread, pair, memory.count)
+                base = _diagonal.preconditioner(spread, pair, memory.filled)
             h_g = _memory.apply(memory, g, pair.gamma, base)
             g_g = _tree.dot(dtype, g, h_g)
             cold = _tree.once(~(pair.sound & (g_g > 0) & jnp.isfinite(g_g)))
@@ -149,6 +152,7 @@ class Steering:
             unit=unit,
             guess=jnp.where(cold, 0, guess),
             cold=cold,
+            turns=jnp.minimum(course.turns + 1, _patience(grad)),
             age=jnp.where(restart, 0, course.age + 1),
             quadratic=jnp.where(restart, 0, quadratic),
             preconditioned=None if self.preconditioner is None else (steepest, d_d),
@@ -169,6 +173,10 @@ class Steering:
         usable = (course.guess > 0) & jnp.isfinite(course.guess)
         return _tree.once(jnp.where(usable, course.guess, fresh))
 
+    def is_exacting(self, course: Course) -> Array | bool:
+        """Whether plain CG has taken so long that on a quadratic it must be losing conjugacy."""
+        return not self.memory and course.turns >= _patience(course.direction)
+
     def _precondition(self, vector: Tree) -> Tree:
         return vector if self.preconditioner is None else self.preconditioner(vector)
 
@@ -182,6 +190,10 @@ class Steering:
         if self.restart.quadratic:
             due |= (quadratic == _QUADRATIC_STEPS) & (quadratic < age)
         return due
+
+
+def _patience(x: Tree) -> int:
+    return min(_CYCLES * _tree.dimension(x), 2**30)
 
 
 def _pair(p: Products, d: Tree, y: Tree, cold: Array) -> Pair:

@@ -31,7 +31,7 @@ class Memory(NamedTuple):
     inverse: Array  # R⁻¹.
     gammas: Array  # D: s·y / y·Py of each pair.
     projection: Array  # S g at the latest gradient, from which S y follows without a product.
-    count: Array  # Pairs since the memory was last cleared.
+    filled: Array  # Pairs since the memory was last cleared.
 
 
 class Pair(NamedTuple):
@@ -61,7 +61,7 @@ def remember(memory: Memory, pair: Pair, grad: Tree, rescale: Array) -> Memory:
     `grad` is the gradient after the step, scaled by `rescale` times the last one's factor.
     """
     size = memory.gammas.size
-    slot = lax.rem(memory.count, jnp.int32(size))
+    slot = lax.rem(memory.filled, jnp.int32(size))
 
     def store(rows: Array, row: Array) -> Array:
         return lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
@@ -78,7 +78,7 @@ def remember(memory: Memory, pair: Pair, grad: Tree, rescale: Array) -> Memory:
         inverse=jnp.where(pair.sound, jnp.where(new[None, :], column, older), 0),
         gammas=jnp.where(pair.sound, jnp.where(new, pair.gamma, memory.gammas), 0),
         projection=projection,
-        count=jnp.where(pair.sound, memory.count + 1, 0),
+        filled=jnp.where(pair.sound, memory.filled + 1, 0),
     )
 
 

@@ -29,9 +29,12 @@ _GROWTH = 5.0  # The factor where no model has a minimum.
 _SHRINK = 0.1  # The factor after a trial that is not finite.
 _CONTRACTION = 0.66  # Bisect unless two trials cut the bracket to this share of its width.
 
-# Conjugacy needs nearly exact steps. A trial that no interpolation aimed is accepted only if it
-# leaves less than this share of the slope.
-_UNAIMED_SLOPE = 0.1
+# Conjugacy needs nearly exact steps, and one loose step spoils all that follow it. So a trial that
+# no interpolation aimed may leave only a small share of the slope: the first if it was the search's
+# only evaluation, otherwise the second.
+_UNAIMED_SLOPE = (0.1, 1e-3)
+_REFINEMENTS = 2  # Further trials that an exacting search spends on a parabola.
+_PARABOLIC = 1e-3  # The misfit below which it takes a line for one.
 _MIN_AIM = 1e-3  # Of the probe. A parabola through a far higher point says little.
 _STEEP = 3.0  # A wall that grows faster than this power is beyond a cubic.
 _MAX_REPEATS = 2  # Trials that reproduce an end of the bracket: x cannot be resolved any finer.
@@ -47,6 +50,7 @@ class Search(NamedTuple):
     step: Array  # The trial asked for, or after a verdict the latest one.
     probing: Array  # Whether that trial needs only the value.
     aimed: Array  # Whether it came from an interpolation.
+    exacting: Array  # Whether to find the minimum of a parabola to more than half the digits.
     probes: Array
     trials: Array
     budget: Array  # Evaluations left, of either kind.
@@ -72,6 +76,7 @@ def blank(rule: LineSearch, zero: Array) -> Search:
         step=zero,
         probing=no,
         aimed=no,
+        exacting=no,
         probes=count,
         trials=count,
         budget=count + 1,
@@ -98,6 +103,7 @@ def begin(
     guess: Array,
     eps: float,
     budget: Array | int = 2**30,
+    exacting: Array | bool = False,
 ) -> Search:
     """Start on a line that has this value and this negative slope at step zero.
 
@@ -109,6 +115,7 @@ def begin(
         guess: The step to try first.
         eps: The relative precision of values.
         budget: The most evaluations to use; at least one.
+        exacting: Whether conjugacy is being lost to rounding, so that a step should be more exact.
     """
     rule, zero = _in_dtype(rule, value), jnp.zeros_like(value)
     start = Point(zero, value, slope)
@@ -121,6 +128,7 @@ def begin(
     return blank(rule, zero)._replace(
         step=guess,
         probing=probing,
+        exacting=exacting | (zero != 0),
         budget=jnp.minimum(budget, most),
         start=start,
         left=start,
@@ -173,12 +181,11 @@ def after_trial(
     search = _note(search, trial, finite, eps)
 
     low = once(finite & _has_decreased(rule, search, trial))
-    exact = search.aimed | (jnp.abs(slope) <= -_UNAIMED_SLOPE * start.slope)
-    accepted = low & ((rule._is_flat(start, trial) & exact) | enough)
+    accepted = low & ((rule._is_flat(start, trial) & _is_exact(search, slope, eps)) | enough)
 
     behind = search.left
     search = _narrow(search, trial, is_left=low & (slope < 0))
-    step = once(_next_step(search, behind))
+    step, aimed = once(_next_step(search, behind))
     cornered = ~((search.left.step < step) & (step < search.right.step))
     gained = search.lowest_value < start.value
     # The last evaluation is kept for going back to the lowest point.
@@ -191,7 +198,7 @@ def after_trial(
     return search._replace(
         verdict=jnp.where(going, SEARCHING, verdict).astype(jnp.int32),
         step=jnp.where(going, jnp.where(retreat, search.lowest_step, step), trial.step),
-        aimed=jnp.ones_like(search.aimed),
+        aimed=aimed,
         widths=(search.right.step - search.left.step, search.widths[0]),
         retreating=retreat,
     )
@@ -220,14 +227,15 @@ def _note(search: Search, trial: Point, finite: Array, eps: float) -> Search:
     small = mismatch <= max(1e-6, eps**0.5) * size + 64 * eps * search.first_size
     is_noise = finite & ((mismatch <= 256 * eps * size) | (unexplained & small))
 
+    noise = once(jnp.where(is_noise, jnp.maximum(search.noise, 2 * mismatch), search.noise))
     lower = finite & (trial.value < search.lowest_value)
     return search._replace(
         trials=search.trials + 1,
         budget=search.budget - 1,
         lowest_step=jnp.where(lower, trial.step, search.lowest_step),
         lowest_value=jnp.where(lower, trial.value, search.lowest_value),
-        misfit=once(mismatch / jnp.abs(predicted)),
-        noise=once(jnp.where(is_noise, jnp.maximum(search.noise, 2 * mismatch), search.noise)),
+        misfit=once(jnp.where(mismatch <= noise, 0, mismatch / jnp.abs(predicted))),
+        noise=noise,
     )
 
 
@@ -244,6 +252,15 @@ def _has_decreased(rule: LineSearch, search: Search, trial: Point) -> Array:
     return (by_value | by_slope) & ~(crossed & (-rise < 0.5 * gain))
 
 
+def _is_exact(search: Search, slope: Array, eps: float) -> Array:
+    """Whether the latest trial is near enough to the line's minimum for the next direction."""
+    first, later = (-share * search.start.slope for share in _UNAIMED_SLOPE)
+    near = jnp.abs(slope) <= jnp.where(search.probes + search.trials == 1, first, later)
+    refinable = search.exacting & (search.misfit <= _PARABOLIC) & (search.trials <= _REFINEMENTS)
+    rough = jnp.abs(slope) > -0.1 * eps**0.5 * search.start.slope
+    return (search.aimed | near) & ~(refinable & rough)
+
+
 def _narrow(search: Search, trial: Point, is_left: Array) -> Search:
     """Put the trial at one end of the bracket."""
     end = select(is_left, search.left, search.right)
@@ -258,8 +275,8 @@ def _narrow(search: Search, trial: Point, is_left: Array) -> Search:
     )
 
 
-def _next_step(search: Search, behind: Point) -> Array:
-    """The next trial; `behind` is where the left end was before the latest one."""
+def _next_step(search: Search, behind: Point) -> tuple[Array, Array]:
+    """The next trial, and whether it is aimed. `behind` is the left end before the latest one."""
     left, right = search.left, search.right
     width = right.step - left.step
 
@@ -267,7 +284,7 @@ def _next_step(search: Search, behind: Point) -> Array:
     trials = search.trials.astype(width.dtype)
     blind = left.step * jnp.minimum(_GROWTH * trials, _MAX_GROWTH)
     ahead = jnp.where(left.slope > behind.slope, secant(behind, left), blind)
-    least = left.step + jnp.where(trials > 1, left.step - behind.step, 0)
+    least = left.step + jnp.where(trials > 2, left.step - behind.step, 0)
     outside = jnp.clip(ahead, least, _MAX_GROWTH * left.step)
 
     resolved = jnp.abs(right.value - left.value) > _RESOLVED * search.noise
@@ -279,4 +296,8 @@ def _next_step(search: Search, behind: Point) -> Array:
     middle = jnp.where(
         left.step > 0, jnp.sqrt(left.step) * jnp.sqrt(right.step), _SHRINK * right.step
     )
-    return jnp.where(jnp.isfinite(right.step), jnp.where(usable, model, middle), outside)
+    bracketed, by_secant = (
+        jnp.isfinite(right.step),
+        (left.slope > behind.slope) & (outside == ahead),
+    )
+    return jnp.where(bracketed, jnp.where(usable, model, middle), outside), bracketed | by_secant

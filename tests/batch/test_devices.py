@@ -1,5 +1,7 @@
 """Batches on four simulated devices."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,10 @@ from tests.batch._hlo import collectives
 
 EXPLICIT, AUTO = AxisType.Explicit, AxisType.Auto
 START = np.zeros(2)
+
+# The smallest program that solves to full accuracy, where the solver is not what is tested.
+minimize = functools.partial(jaxcg.minimize, method="prp+", gtol=1e-10)
+minimize_batch = functools.partial(jaxcg.minimize_batch, method="prp+", gtol=1e-10)
 
 
 def fun(x, own, shared=1.0):
@@ -37,7 +43,7 @@ def by_row(mesh, array):
 )
 def test_a_mesh_gives_the_answers_in_order_with_no_communication_in_the_loop(types, size, schedule):
     def solve(own):
-        return jaxcg.minimize_batch(
+        return minimize_batch(
             fun, START, own, in_axes=(None, 0), has_aux=True, schedule=schedule, mesh=mesh
         )
 
@@ -53,7 +59,7 @@ def test_a_mesh_gives_the_answers_in_order_with_no_communication_in_the_loop(typ
 
 def test_a_sharded_batch_is_solved_where_it_lies(capsys):
     own = by_row(make_mesh(EXPLICIT), data(8))
-    result = jaxcg.minimize_batch(fun, START, own, in_axes=(None, 0), has_aux=True, progress=True)
+    result = minimize_batch(fun, START, own, in_axes=(None, 0), has_aux=True, progress=True)
     assert result.x.sharding.shard_shape((8, 2)) == (2, 2)
     np.testing.assert_allclose(result.x, np.log(data(8)))
     jax.effects_barrier()
@@ -62,7 +68,7 @@ def test_a_sharded_batch_is_solved_where_it_lies(capsys):
 
 def test_derivatives_pass_through_an_uneven_batch_on_a_mesh():
     def total(own, shared):
-        result = jaxcg.minimize_batch(
+        result = minimize_batch(
             lambda x, own: fun(x, own, shared)[0], START, own, in_axes=(None, 0), mesh=mesh
         )
         return jnp.sum(result.x)
@@ -75,7 +81,7 @@ def test_derivatives_pass_through_an_uneven_batch_on_a_mesh():
 
 
 def slope(own):
-    return jax.grad(lambda own: jnp.sum(jaxcg.minimize(fun, START, own, has_aux=True).x))(own)
+    return jax.grad(lambda own: jnp.sum(minimize(fun, START, own, has_aux=True).x))(own)
 
 
 def test_minimize_runs_under_vmap_over_an_explicitly_sharded_batch():
@@ -89,7 +95,7 @@ def test_both_solvers_run_inside_the_users_shard_map(lanes):
         if not lanes:
             return slope(own[0])[None]
         keywords = {"in_axes": (None, 0), "has_aux": True, "lanes": 2}
-        return jnp.exp(-jaxcg.minimize_batch(fun, START, own, **keywords).x)
+        return jnp.exp(-minimize_batch(fun, START, own, **keywords).x)
 
     mesh = make_mesh(EXPLICIT)
     mapped = jax.shard_map(on_device, mesh=mesh, in_specs=P("a"), out_specs=P("a"))
@@ -98,7 +104,7 @@ def test_both_solvers_run_inside_the_users_shard_map(lanes):
 
 def test_one_problem_split_by_hand_under_shard_map_is_refused():
     def on_device(x0):
-        return jaxcg.minimize(lambda x: jax.lax.psum(jnp.sum(x**2), "a"), x0).x
+        return minimize(lambda x: jax.lax.psum(jnp.sum(x**2), "a"), x0).x
 
     mapped = jax.shard_map(on_device, mesh=make_mesh(AUTO), in_specs=P("a"), out_specs=P("a"))
     with pytest.raises(ValueError, match="without shard_map"):

@@ -13,6 +13,7 @@ import jaxcg
 from jaxcg import _problems
 
 ROWS = np.arange(6.0).reshape(3, 2)
+PLAIN = {"method": "prp+", "gtol": 1e-6}  # A small program, where any solver will do.
 
 
 @pytest.mark.parametrize(
@@ -51,14 +52,16 @@ def test_modules_keys_and_plain_objects_go_through_threads(capsys):
         return jnp.sum((model.activation(model.weights) - target) ** 2), key
 
     def solve(scale):
-        return jaxcg.minimize_batch(fun, model, (keys, scale, "a"), has_aux=True, progress=True)
+        return jaxcg.minimize_batch(
+            fun, model, (keys, scale, "a"), has_aux=True, progress=True, **PLAIN
+        )
 
     model, keys = Model(jnp.arange(3), ROWS, jnp.negative), jax.random.split(jax.random.key(0), 3)
     for scale in (2.0, 3.0):
         gc.collect()
         result = solve(scale)
         expected = scale * np.array(jax.vmap(jax.random.uniform)(keys)) + np.arange(3)
-        np.testing.assert_allclose(result.x.weights, -np.stack([expected] * 2, axis=1))
+        np.testing.assert_allclose(result.x.weights, -np.stack([expected] * 2, axis=1), atol=1e-6)
         assert capsys.readouterr().err.endswith("#] 3/3 problems\n")
     assert traces == ["a"]
     assert result.x.activation is jnp.negative
@@ -70,7 +73,9 @@ def test_modules_keys_and_plain_objects_go_through_threads(capsys):
 def test_threads_follow_the_callers_settings_and_a_closure_is_let_go():
     def solve():
         one = jnp.ones(2)
-        result = jaxcg.minimize_batch(lambda x, c: jnp.sum((x - c * one) ** 2), 0 * ROWS, ROWS)
+        result = jaxcg.minimize_batch(
+            lambda x, c: jnp.sum((x - c * one) ** 2), 0 * ROWS, ROWS, **PLAIN
+        )
         return result, weakref.ref(one)
 
     with jax.enable_x64(False):

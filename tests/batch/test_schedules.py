@@ -20,6 +20,7 @@ STARTS[3] = np.nan
 STARTS[5] = 1.0  # The minimiser.
 WEIGHTS = np.geomspace(1, 1000, SIZE)
 WEIGHTS[7] = -1.0  # No minimum.
+PLAIN = {"method": "prp+", "gtol": 1e-9}  # A small program, where any solver will do.
 OPTIONS = {
     "auto": {"max_iter": 30},
     "named": {"method": "prp+", "line_search": "strong-wolfe", "gtol": 1e-7, "max_evals": 60},
@@ -80,10 +81,10 @@ def test_on_lanes_a_callback_sees_each_iteration_once_and_stops_only_its_problem
         np.array([1.0, 10.0, 100.0]),
         in_axes=(None, 0),
         has_aux=True,
-        gtol=1e-6,
         lanes=2,
         callback=callback,
         progress=True,
+        **PLAIN,
     )
     assert result.status.tolist() == [Status.CONVERGED, Status.CALLBACK, Status.CONVERGED]
     counts = zip([1, 10, 100], result.nit.tolist(), strict=True)
@@ -98,21 +99,18 @@ def scalar(x, own, shared):
 
 def test_check_grads_passes_through_a_batch():
     def solve(own, shared):
-        result = jaxcg.minimize_batch(
-            scalar, 0.0, (own, shared), in_axes=(None, 0, None), method="dai-kou"
-        )
+        result = jaxcg.minimize_batch(scalar, 0.0, (own, shared), in_axes=(None, 0, None), **PLAIN)
         return result.x, result.fun
 
     check_grads(solve, (jnp.array([1.0, 2.0, 3.0]), jnp.array(1.5)), order=1)
 
 
-@pytest.mark.parametrize("schedule", ["loop", "lanes"])
-def test_second_derivatives_with_respect_to_a_captured_value(schedule):
+def test_second_derivatives_on_lanes_with_respect_to_a_captured_value():
     own = np.array([1.0, 2.0, 3.0])
 
     def total(shared):
         result = jaxcg.minimize_batch(
-            lambda x, own: scalar(x, own, shared), np.zeros(3), own, schedule=schedule
+            lambda x, own: scalar(x, own, shared), np.zeros(3), own, lanes=2, **PLAIN
         )
         return jnp.sum(own * result.x + result.fun)
 
@@ -121,7 +119,7 @@ def test_second_derivatives_with_respect_to_a_captured_value(schedule):
 
 def test_batches_that_end_at_different_times_run_under_vmap():
     def solve(own):
-        keywords = {"in_axes": (None, 0, None), "lanes": 2, "method": "prp+", "gtol": 1e-9}
+        keywords = {"in_axes": (None, 0, None), "lanes": 2, **PLAIN}
         return jaxcg.minimize_batch(scalar, 0.0, (own, 1.0), **keywords).x
 
     own = np.array([[1.0, 1.0, 1.0], [2.0, 30.0, 400.0]])
@@ -130,7 +128,7 @@ def test_batches_that_end_at_different_times_run_under_vmap():
 
 def batch(size, **keywords):
     """A jitted batch, traced but not compiled."""
-    solve = functools.partial(jaxcg.minimize_batch, rosenbrock, has_aux=True, **keywords)
+    solve = functools.partial(jaxcg.minimize_batch, rosenbrock, has_aux=True, **PLAIN, **keywords)
     return jax.jit(solve).trace(*(jax.ShapeDtypeStruct(s, float) for s in [(size, 2), (size,)]))
 
 

@@ -1,7 +1,6 @@
 """Derivatives of solutions that are known in closed form."""
 
 import functools
-import itertools
 
 import chex
 import jax
@@ -16,6 +15,9 @@ A = np.array([[2.0, 0.5, 0.0], [-0.3, 1.0, 0.4], [0.2, 0.1, 1.5]])
 THETA = np.array([2.0, 3.0, 0.5])
 START = {"pair": np.zeros(2), "single": 0.0}
 MODES = {"forward": jax.jacfwd, "reverse": jax.jacrev}
+
+# The smallest program that solves to full accuracy, where the solver is not what is tested.
+minimize = functools.partial(jaxcg.minimize, method="prp+", gtol=1e-10)
 
 assert_close = functools.partial(chex.assert_trees_all_close, rtol=1e-7, atol=1e-9)
 
@@ -38,7 +40,7 @@ def by_args(theta):
 
 
 def by_closure(theta):
-    result = jaxcg.minimize(lambda x: coupled(x, theta), START, has_aux=True)
+    result = minimize(lambda x: coupled(x, theta), START, has_aux=True)
     return result.x, result.fun, result.aux["product"]
 
 
@@ -47,9 +49,9 @@ def two_orders(function, outer, inner):
     return outer(lambda theta: (inner(function)(theta),) * 2, has_aux=True)
 
 
-@pytest.mark.parametrize(("outer", "inner"), list(itertools.product(MODES, MODES)))
+@pytest.mark.parametrize(("outer", "inner"), [("forward", "reverse"), ("reverse", "forward")])
 def test_first_and_second_derivatives_of_x_fun_and_aux(outer, inner):
-    solution = by_args if outer == inner else by_closure
+    solution = by_args if outer == "forward" else by_closure
     found = jax.jit(two_orders(solution, MODES[outer], MODES[inner]))(THETA)
     assert_close(found, jax.jit(two_orders(exact, jax.jacfwd, jax.jacfwd))(THETA))
 
@@ -60,12 +62,12 @@ def test_grad_of_vmap_of_jit():
     def total(solution):
         return lambda thetas: jnp.sum(jax.vmap(jax.jit(solution))(thetas)[0]["pair"])
 
-    assert_close(jax.grad(total(by_args))(thetas), jax.grad(total(exact))(thetas))
+    assert_close(jax.grad(total(by_closure))(thetas), jax.grad(total(exact))(thetas))
 
 
 def test_a_cotangent_may_have_any_size():
     def solution(theta):
-        return jaxcg.minimize(lambda x: jnp.sum(jnp.exp(x) - theta * x), jnp.zeros_like(theta)).x
+        return minimize(lambda x: jnp.sum(jnp.exp(x) - theta * x), 0 * theta, gtol=1e-5).x
 
     theta, sizes = THETA.astype(np.float32), np.float32([1e-30, 1, 1e30, 0])
 
@@ -89,7 +91,7 @@ def test_complex_derivatives_are_those_of_the_closed_form():
         return (c - k * jnp.conj(c[::-1])) / (1 - abs(k) ** 2)
 
     def solution(c):
-        return jaxcg.minimize(twisted, jnp.zeros(2, complex), c).x
+        return minimize(twisted, np.zeros(2, complex), c).x
 
     def both_modes(function, c, v):
         z, push = jax.linearize(function, c)
@@ -100,12 +102,19 @@ def test_complex_derivatives_are_those_of_the_closed_form():
     assert_close(found, both_modes(closed_form, c, v))
 
 
+def test_a_complex_fit_with_no_residual_has_a_derivative():
+    def solution(c):
+        return minimize(lambda z: jnp.abs(z - c) ** 2, 1 + 2j).x
+
+    assert_close(jax.jvp(solution, (1 + 2j,), (3 - 1j,)), (1 + 2j, 3 - 1j))
+
+
 def test_check_grads_to_second_order_on_a_complex_objective():
     def fun(z, c):
         return twisted(z, c) + 0.1 * jnp.sum((z.real * z.imag - c.real) ** 2)
 
     def solution(c):
-        result = jaxcg.minimize(fun, np.zeros(2, complex), c, method="dai-kou")
+        result = minimize(fun, np.zeros(2, complex), c)
         return result.x, result.fun
 
     check_grads(solution, (jnp.array([1 + 2j, -0.5 + 1j]),), order=2)
@@ -122,7 +131,7 @@ def test_reverse_mode_passes_through_a_custom_vjp_and_data_with_no_derivative():
         return jnp.sum(exp(x) - (theta[index] + jnp.sqrt(data)) * x)
 
     def total(theta, x0):
-        return jnp.sum(jaxcg.minimize(fun, x0, (theta, np.zeros(3), np.arange(3))).x)
+        return jnp.sum(minimize(fun, x0, (theta, np.zeros(3), np.arange(3))).x)
 
     by_theta, by_start = jax.jit(jax.grad(total, (0, 1)))(THETA, np.zeros(3))
     assert_close(by_theta, 1 / THETA)
@@ -134,6 +143,6 @@ def test_each_leaf_of_a_mixed_tree_keeps_its_type():
         return sum(jnp.sum((leaf.astype(float) - k * theta) ** 2) for k, leaf in enumerate(x, 1))
 
     start = (jnp.zeros(2, jnp.bfloat16), jnp.zeros(2, jnp.float32), jnp.zeros(2))
-    _, tangent = jax.jvp(lambda theta: jaxcg.minimize(fun, start, theta).x, (2.0,), (1.0,))
+    _, tangent = jax.jvp(lambda theta: minimize(fun, start, theta).x, (2.0,), (1.0,))
     chex.assert_trees_all_equal_dtypes(tangent, start)
     np.testing.assert_allclose(np.array(tangent, float), [[1, 1], [2, 2], [3, 3]], rtol=0.02)

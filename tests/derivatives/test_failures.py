@@ -1,11 +1,16 @@
 """Failed solves, singular Hessians, and the options of the linear solve."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcg
+
+# The smallest program that solves to full accuracy, where the solver is not what is tested.
+minimize = functools.partial(jaxcg.minimize, method="prp+", gtol=1e-10)
 
 
 def jacobians(function, theta):
@@ -24,7 +29,7 @@ def limited():
         return jnp.sum(jnp.cosh(x - 1) + theta * x**2), theta[0] * x[1]
 
     def outputs(max_iter, theta):
-        result = jaxcg.minimize(fun, np.zeros(2), theta, max_iter=max_iter, has_aux=True)
+        result = minimize(fun, np.zeros(2), theta, max_iter=max_iter, has_aux=True)
         return jnp.append(result.x, jnp.stack([result.fun, result.aux]))
 
     theta = np.array([1.0, 30.0])
@@ -47,7 +52,7 @@ def test_a_loss_can_leave_out_the_failed_members_of_a_batch():
     def loss(theta, masked):
         def solve(max_iter):
             fun = lambda x: jnp.exp(x) - theta * x  # noqa: E731
-            return jaxcg.minimize(fun, 0.0, max_iter=max_iter, method="prp+")
+            return minimize(fun, 0.0, max_iter=max_iter)
 
         result = jax.vmap(solve)(jnp.array([1, 100]))
         return jnp.sum(jnp.where(result.success | ~masked, result.x + result.fun, 0))
@@ -64,7 +69,7 @@ def test_a_symmetry_leaves_the_derivatives_of_invariants_right():
         return jnp.sum((jnp.append(jnp.diff(x[:3]), radius) - lengths) ** 2)
 
     def outputs(lengths):
-        x = jaxcg.minimize(springs, np.array([0, 0.3, 0.9, 0.6, 0.7]), lengths).x
+        x = minimize(springs, np.array([0, 0.3, 0.9, 0.6, 0.7]), lengths).x
         return jnp.stack([x[2] - x[0], jnp.sum(x[3:] ** 2), x[0]])
 
     forward, reverse = jax.jit(lambda t: jacobians(outputs, t))(np.array([1.0, 2.0, 3.0]))
@@ -81,7 +86,7 @@ def test_the_tolerance_and_the_preconditioner_reach_the_linear_solve():
     @jax.jit
     def error(rtol, diagonal):
         def total(theta):
-            result = jaxcg.minimize(
+            result = minimize(
                 lambda x: jnp.sum(curvatures * x**2 / 2 - theta * x),
                 np.zeros(30),
                 preconditioner=lambda v: v / diagonal,
@@ -100,4 +105,4 @@ def test_the_tolerance_and_the_preconditioner_reach_the_linear_solve():
 @pytest.mark.parametrize("rtol", [0.0, -1e-3, 1.0, np.nan, "tight"])
 def test_a_bad_tolerance_is_named(rtol):
     with pytest.raises((ValueError, TypeError), match="derivative_rtol"):
-        jaxcg.minimize(jnp.cosh, 1.0, derivative_rtol=rtol)
+        minimize(jnp.cosh, 1.0, derivative_rtol=rtol)

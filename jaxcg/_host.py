@@ -143,7 +143,7 @@ def _absorbed(setup: Setup, run: Run, search: Search, trial: Sample) -> tuple[Ru
 
 @_transition
 def _resumed(setup: Setup, run: Run, interrupted: Array) -> tuple[Run, Array]:
-    stop = interrupted & (run.status == int(Status.RUNNING))
+    stop = interrupted & (run.status != int(Status.CONVERGED))
     status = jnp.where(stop, int(Status.CALLBACK), run.status)
     run = run._replace(status=status, paused=jnp.ones_like(run.paused))
     run = setup.engine(run.here.x).resume(run)

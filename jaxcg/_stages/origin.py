@@ -54,7 +54,8 @@ class Origin:
     updates: Tree  # As they were passed.
     digest: Array
     evaluated: Array  # Whether `here` had to be computed.
-    trail: Trail  # Blank unless this is the point and the objective that the last update left.
+    familiar: Array  # Whether this is the point and the objective that the last update left.
+    trail: Trail  # Blank if not.
 
     def stay(self, updates_norm: Array) -> Outcome:
         """The outcome before any search. It is `RUNNING` if there is one to make."""
@@ -64,7 +65,9 @@ class Origin:
         count, zero = self.evaluated.astype(jnp.int32), jnp.zeros_like(self.here.value)
         return Outcome(self.here, zero, status, count, count, self.trail)
 
-    def search(self, before: Outcome, direction: Tree, guess: Array) -> Outcome:
+    def search(
+        self, before: Outcome, direction: Tree, guess: Array, exacting: Array | bool = False
+    ) -> Outcome:
         """Search along `direction`, which costs nothing if it does not point downhill."""
         here, rule, dtype = self.here, self.rule, guess.dtype
         value_dtype = self.objective.jaxpr.outvars[0].aval.dtype
@@ -75,7 +78,8 @@ class Origin:
 
         slope = _tree.dot(dtype, here.grad, direction)
         guess = jnp.minimum(guess, before.trail.longest_guess)
-        search = _machine.begin(rule, before.trail.as_search(rule), here.value, slope, guess, eps)
+        last = before.trail.as_search(rule)
+        search = _machine.begin(rule, last, here.value, slope, guess, eps, exacting=exacting)
         downhill = (slope < 0) & jnp.isfinite(slope) & (before.status != int(Status.NON_FINITE))
         search = search._replace(
             verdict=jnp.where(downhill, search.verdict, _machine.FAILED),
@@ -118,7 +122,7 @@ class Origin:
             value=jnp.where(finite, end.value, jnp.inf),
             grad=zero_unless(finite, _tree.conjugate(end.grad)),
             learning_rate=jnp.where(moved, outcome.step / unit, 0),
-            status=outcome.status,
+            status=jnp.zeros_like(state.status) + outcome.status,  # On the same mesh as before.
             num_linesearch_steps=outcome.njev,
             nfev=state.nfev + outcome.nfev,
             njev=state.njev + outcome.njev,
@@ -156,7 +160,7 @@ def establish(rule: LineSearch, given: Given, state: State) -> Origin:
     drift = _tree.max_norm(dtype, _tree.subtract(here.grad, stored))
     familiar = in_place & jnp.isfinite(state.value) & (drift <= _DRIFT * here.grad_norm)
     trail = select(familiar, state.trail, Trail.of(_machine.blank(rule, zero)))
-    return Origin(objective, rule, here, updates, hashed, evaluated, trail)
+    return Origin(objective, rule, here, updates, hashed, evaluated, familiar, trail)
 
 
 def zero_unless(condition: Array, tree: Tree) -> Tree:

@@ -127,7 +127,7 @@ def blank_direction(steering: Steering, x: Tree) -> ScaleByCGState:
     if not jax.tree.leaves(x):
         # `optax.tree.map_params` takes this state as a template for any other. A leaf matches
         # both a memory and none, and keeps its rows from being taken for parameters.
-        course = course._replace(memory=zero)  # type: ignore[arg-type]
+        course = course._replace(memory=zero, spread=zero)  # type: ignore[arg-type]
     return _unshared(ScaleByCGState(count + VERSION, count, x, x, course))
 
 

@@ -42,10 +42,11 @@ def cg(
     def attempt(carry: tuple[Array, Course, Outcome]) -> tuple[Array, Course, Outcome]:
         _, course, outcome = carry
         # Tied to the carry, or XLA moves the terms of inner products out of the loop, as vectors.
-        size, step = lax.optimization_barrier((norm, outcome.trail.accepted_step))
+        step, size = _tree.after(outcome.trail.accepted_step, norm)
         course = steer.steer(course, gradient, state.updates, size, step, outcome.trail.misfit)
         guess = steer.first_guess(course, here.value, norm, here.x_norm)
-        outcome = origin.search(outcome._replace(status=start.status), course.direction, guess)
+        outcome = outcome._replace(status=start.status)
+        outcome = origin.search(outcome, course.direction, guess, steer.is_exacting(course))
         again = (outcome.step == 0) & ~course.cold
         # A step that was too long for one direction says nothing about another.
         longest = jnp.where(again, jnp.inf, outcome.trail.longest_guess)
@@ -53,7 +54,8 @@ def cg(
 
     start = origin.stay(norm)
     wanted = start.status == int(Status.RUNNING)
-    _, course, outcome = lax.while_loop(lambda c: c[0], attempt, (wanted, state.course, start))
+    course = state.course._replace(turns=jnp.where(origin.familiar, state.course.turns, 0))
+    _, course, outcome = lax.while_loop(lambda c: c[0], attempt, (wanted, course, start))
     accepted_step = jnp.where(wanted, outcome.trail.accepted_step, 0)
     updates, state = origin.conclude(state, outcome, course.unit)
     return updates, state._replace(

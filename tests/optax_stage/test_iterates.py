@@ -13,7 +13,7 @@ import jaxcg
 from jaxcg import methods
 from tests.optax_stage._loop import assert_close
 
-STEPS = 14  # Past the 11 pairs of "auto", and past the restart of HS-CD.
+STEPS = 14  # Enough to fill the memory of "auto", and to pass the restart of HS-CD.
 X0 = np.array([-1.2, 1.0, -0.5, 0.8, 0.3, 1.5])
 
 

@@ -34,7 +34,7 @@ STAGES = {
 # Between them, these fill every optional field.
 SAVED = {
     "cg": jaxcg.cg("hager-zhang", memory=2, preconditioner=lambda v: v),
-    "chain": optax.chain(jaxcg.scale_by_cg("hs"), optax.scale(-1.0), STAGES["search"]),
+    "chain": optax.chain(jaxcg.scale_by_cg(memory=2), optax.scale(-1.0), STAGES["search"]),
 }
 stages = pytest.mark.parametrize("opt", STAGES.values(), ids=STAGES)
 
@@ -101,6 +101,18 @@ def test_map_params_finds_the_parameter_shaped_fields(size):
     state = jax.eval_shape(opt.init, {"w": jax.ShapeDtypeStruct((size,), float)})
     marked = optax.tree.map_params(opt, lambda _: "here", state)
     assert jax.tree.leaves(jax.tree.map(lambda leaf: leaf == "here", marked)).count(True) == 4
+
+
+def test_sharding_is_the_same_after_init_and_update():
+    split = jax.NamedSharding(jax.make_mesh((2,), ("i",)), jax.P("i"))
+    x, weights = jax.device_put((np.zeros(4), np.arange(1.0, 5.0)), split)
+    opt = STAGES["cg"]
+    step, blank = stepper(opt, lambda x, weights: jnp.sum(weights * (x - 1) ** 2)), opt.init(x)
+    x, state = repeat(step, x, blank, 8, weights=weights)
+    assert_close(x, np.ones(4))
+    for new, old in zip(jax.tree.leaves(state), jax.tree.leaves(blank), strict=True):
+        assert new.sharding.is_equivalent_to(old.sharding, new.ndim)
+    assert state.course.direction.sharding.is_equivalent_to(split, 1)
 
 
 @stages

@@ -61,7 +61,8 @@ def spread(
         return jnp.concatenate([array, jnp.repeat(array[-1:], spare, axis=0)])
 
     def on_device(own: list[Array], arrays: dict[int, Array]) -> Result:
-        shared, rest = structure.unflatten(arrays.get(i, leaf) for i, leaf in enumerate(leaves))
+        local = [arrays.get(index, leaf) for index, leaf in enumerate(leaves)]
+        shared, rest = jax.tree.unflatten(structure, local)
         return solve(dataclasses.replace(shared, own=own), rest, lax.axis_index(axes))
 
     own = [_lay_out(mesh, pad(a) if spare else a, True) for a in problems.own]

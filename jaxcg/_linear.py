@@ -28,7 +28,7 @@ class _Iterate(NamedTuple):
     flat: Array  # Whether the last direction had next to none.
     best: Tree  # The solution with the least residual so far.
     best_square: Array
-    count: Array
+    nit: Array
 
 
 def solve(
@@ -61,7 +61,7 @@ def solve(
         bounded = now.square * eps**2 <= now.best_square
         # To go on along a flat direction would only divide one rounding error by another.
         settled = now.flat & (now.best_square <= enough**2 * first)
-        return (now.square > aim**2 * first) & bounded & ~settled & (now.count < max_iter)
+        return (now.square > aim**2 * first) & bounded & ~settled & (now.nit < max_iter)
 
     def step(now: _Iterate) -> _Iterate:
         image = matrix(now.direction)
@@ -81,7 +81,7 @@ def solve(
             flat=curvature <= eps**_AIM * now.stiffest,
             best=select(square < now.best_square, solution, now.best),
             best_square=jnp.where(square < now.best_square, square, now.best_square),
-            count=now.count + 1,
+            nit=now.nit + 1,
         )
 
     direction, first = measure(right)

@@ -19,8 +19,9 @@ def smooth(jaxpr: Jaxpr) -> Jaxpr:
     equations = []
     for equation in jaxpr.eqns:
         if equation.primitive.name == "abs":
-            if jnp.issubdtype(equation.invars[0].aval.dtype, jnp.complexfloating):
-                argument_of[id(equation.outvars[0])] = equation.invars[0]
+            argument: Any = equation.invars[0]
+            if jnp.issubdtype(argument.aval.dtype, jnp.complexfloating):
+                argument_of[id(equation.outvars[0])] = argument
         elif _is_square(equation) and (z := argument_of.get(id(equation.invars[0]))) is not None:
             call = jax.make_jaxpr(jax.jit(_squared_modulus))(z.aval).eqns[0]
             equation = call.replace(invars=[z], outvars=equation.outvars)

@@ -45,7 +45,7 @@ def gather(x0: Any, args: tuple[Any, ...], in_axes: Any) -> Problems:
     """Check the inputs against `in_axes`, and bring each batch axis to the front."""
     frame, variables = _variables.split(x0)
     x0 = frame.fill(variables)
-    paths, structure = jax.tree.flatten_with_path((x0, args))
+    paths = jax.tree.leaves_with_path((x0, args))
     axes = _axis_of_each(in_axes, x0, args)
     leaves = [_mapped(path, leaf, axis) for (path, leaf), axis in zip(paths, axes, strict=True)]
     sizes = {
@@ -63,7 +63,7 @@ def gather(x0: Any, args: tuple[Any, ...], in_axes: Any) -> Problems:
         )
 
     # The frame holds those arrays of x0 that are not variables, in order.
-    x0_at, args_at = structure.unflatten(range(len(paths)))
+    x0_at, args_at = jax.tree.unflatten(jax.tree.structure((x0, args)), range(len(paths)))
     variables_at = frame.extract(x0_at)
     arrays_at = [i for i in jax.tree.leaves(x0_at) if _is_array(paths[i][1])]
     order = sorted({*arrays_at} - {*variables_at}) + variables_at + jax.tree.leaves(args_at)
@@ -82,7 +82,8 @@ def _axis_of_each(in_axes: Any, x0: Any, args: tuple[Any, ...]) -> list[Any]:
             axes = jax.tree.broadcast(in_axes, inputs, is_leaf=lambda axis: axis is None)
         except ValueError:
             continue
-        return jax.tree.structure(inputs).flatten_up_to(axes)
+        structure: Any = jax.tree.structure(inputs)
+        return structure.flatten_up_to(axes)
     raise ValueError(
         "in_axes must be one axis, or a tuple with an entry for x0 and one for each of the "
         f"{len(args)} args, each an axis, None, or a tree of them as for jax.vmap. It is "
@@ -104,7 +105,7 @@ def _mapped(path: Any, leaf: Any, axis: Any) -> Array | None:
             "problems share it, mark it with None in in_axes."
         )
     array = leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
-    return jnp.moveaxis(array, axis, 0) if axis else array
+    return jnp.moveaxis(array, int(axis), 0) if axis else array
 
 
 def _is_array(leaf: Any) -> bool:

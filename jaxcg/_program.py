@@ -25,7 +25,7 @@ class Program:
     """A plan without its arrays, compiled when first used."""
 
     def __init__(self, plan: Plan, progress: bool) -> None:
-        structure = jax.tree.structure(plan)
+        structure: Any = jax.tree.structure(plan)
 
         def whole(shared: list[Array], data: list[Array]) -> Result:
             plan, size = structure.unflatten(shared), len(data[0])

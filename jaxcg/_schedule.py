@@ -15,8 +15,7 @@ from jaxcg._objective import Traced
 from jaxcg._options import Options
 from jaxcg._problems import Problems
 from jaxcg._result import Result
-from jaxcg._task import Task
-from jaxcg._tree import Tree, static_field
+from jaxcg._tree import static_field
 
 _NAMES = ("auto", "loop", "lanes")
 
@@ -89,13 +88,17 @@ def plan(
 ) -> Plan:
     """Trace the objective for one problem, and choose the schedule from what that shows."""
 
-    def prepare(rows: list[Array]) -> tuple[Task, Tree]:
+    structures = []  # Kept from JAX, whose caches would hold on to the objective's data with it.
+
+    def prepare(rows: list[Array]) -> list[Any]:
         frame, variables, args = problems.assemble(rows)
-        return _task.prepare(fun, frame, _variables.firm(variables), args, options)
+        prepared = _task.prepare(fun, frame, _variables.firm(variables), args, options)
+        structures.append(jax.tree.structure(prepared))
+        return jax.tree.leaves(prepared)
 
     with _sharding.mesh_context(problems):
         rows = [a[0] if len(a) else jnp.zeros(a.shape[1:], a.dtype) for a in problems.own]
-    setup = _objective.trace("fun", prepare, rows)
+    setup = dataclasses.replace(_objective.trace("fun", prepare, rows), structure=structures.pop())
     return Plan(setup, rtol, wish.lanes or _choose_lanes(wish, setup, rows))
 
 

@@ -156,6 +156,7 @@ class Engine:
             guess,
             self.stopping.eps,
             self._spare(new),
+            self.steering.is_exacting(course),
         )
         course, taken = _tree.after(course, taken)
         here = here._replace(grad=select(taken, trial.grad, run.here.grad))

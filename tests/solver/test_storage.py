@@ -1,0 +1,147 @@
+"""States saved to disk."""
+
+import json
+import pathlib
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+from tests.solver import saved_problem
+from tests.solver.saved_problem import SOLVER, START, STEPS, advance
+
+DATA = pathlib.Path(__file__).parent / "data"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def as_a_new_process_has_it():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(scope="module")
+def state():
+    return advance(SOLVER.init(START))
+
+
+@pytest.fixture
+def path(state, tmp_path):
+    jaxcg.save_state(tmp_path / "state", state)
+    return tmp_path / "state"
+
+
+def bits(state):
+    return [(a.dtype, a.shape, np.asarray(a).tobytes()) for a in jax.tree.leaves(state)]
+
+
+def rewrite(path, change):
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    manifest = json.loads(str(arrays["manifest"]))
+    change(manifest, arrays)
+    with open(path, "wb") as file:
+        np.savez(file, **arrays | {"manifest": json.dumps(manifest)})
+
+
+def test_a_state_comes_back_bit_for_bit(state, path):
+    loaded = jaxcg.load_state(str(path), SOLVER.init(START))
+    assert bits(loaded) == bits(state) and loaded.nit == STEPS
+    assert [file.name for file in path.parent.iterdir()] == ["state"]
+
+
+def test_a_new_process_carries_on_bit_for_bit(state, path):
+    target = path.with_name("later")
+    subprocess.run([sys.executable, saved_problem.__file__, path, target], check=True, timeout=600)
+    later = jaxcg.load_state(target, state)
+    assert later.nit == 2 * STEPS and bits(later) == bits(advance(state))
+
+
+def test_format_1_still_loads_and_converges(state):
+    loaded = jaxcg.load_state(DATA / "format-1.npz", state)
+    assert loaded.nit == STEPS and not loaded.done
+    np.testing.assert_allclose(loaded.fun, saved_problem.fun(loaded.x)[0], rtol=1e-5)
+    while not loaded.done:
+        loaded = SOLVER.step(loaded)
+    assert loaded.success
+    np.testing.assert_allclose(loaded.x["single"], 1, atol=1e-3)
+    np.testing.assert_allclose(loaded.x["complex"], 2 - 1j, atol=1e-3)
+
+
+def test_numpy_can_read_the_file(state, path):
+    with np.load(path, allow_pickle=False) as archive:
+        manifest = json.loads(str(archive["manifest"]))
+        assert manifest["leaves"] == ["aux.sum", "x.complex", "x.half", "x.single"]
+        np.testing.assert_array_equal(archive["here.x.2"], state.x["single"])
+
+
+def test_a_batch_of_modules_with_functions_and_keys(tmp_path):
+    class Model(eqx.Module):
+        weight: jax.Array
+        key: jax.Array
+        activation: object
+
+    solver = jaxcg.Solver(lambda model: model.activation(model.weight), method="fr", gtol=0)
+    init = jax.vmap(lambda w, key: solver.init(Model(w, key, jnp.cosh)))
+    keys = jax.random.split(jax.random.key(0), 2)
+    saved = init(jnp.arange(2.0), keys)
+    jaxcg.save_state(tmp_path / "batch", saved)
+    loaded = jaxcg.load_state(tmp_path / "batch", init(jnp.ones(2), keys[::-1]))
+    assert loaded.x.activation is jnp.cosh and (loaded.x.key == keys).all()
+    assert loaded.x.weight.tolist() == [0, 1] and loaded.done.tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("change", "complaint"),
+    [
+        (lambda m, a: m.update(version=2), "format 2.*Upgrade jaxcg"),
+        (lambda m, a: m.update(format="other"), "not written by save_state"),
+        (lambda m, a: m.pop("leaves"), "damaged"),
+        (lambda m, a: m["leaves"].reverse(), "holds the leaves"),
+        (lambda m, a: m["arrays"].pop("history"), r"history is absent in .*float32\[6, 3\]"),
+        (
+            lambda m, a: m["arrays"].update({"here.x.2": "float32[4]"}),
+            r"float32\[4\].*same options",
+        ),
+        (lambda m, a: m["arrays"].update({"here.value": "float64[]"}), "jax_enable_x64"),
+        (lambda m, a: a.pop("nit"), "damaged"),
+        (lambda m, a: a.update(nit=np.zeros(2, np.int32)), "damaged"),
+        (lambda m, a: a.update(nit=np.array(None)), "damaged"),  # It would need a pickle.
+    ],
+)
+def test_a_file_that_does_not_fit_is_refused(state, path, change, complaint):
+    rewrite(path, change)
+    with pytest.raises(ValueError, match=complaint):
+        jaxcg.load_state(path, state)
+
+
+@pytest.mark.parametrize("keep", [0, 10, 2000])
+def test_a_truncated_file_is_refused(state, path, keep):
+    path.write_bytes(path.read_bytes()[:keep])
+    with pytest.raises(ValueError, match="damaged"):
+        jaxcg.load_state(path, state)
+
+
+def test_a_failed_save_leaves_the_old_file(state, path, monkeypatch):
+    def fill_the_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        jaxcg.save_state(path, state)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_only_a_concrete_state_can_be_saved(state, path):
+    with pytest.raises(TypeError, match="State of a Solver"):
+        jaxcg.save_state(path, state.result)
+    with pytest.raises(TypeError, match="State of a Solver"):
+        jaxcg.load_state(path, START)
+    with pytest.raises(TypeError, match="under jit"):
+        jax.jit(lambda state: jaxcg.save_state(path, state))(state)

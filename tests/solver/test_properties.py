@@ -1,7 +1,7 @@
 """What holds for any objective at all, over generated ones.
 
 Each test draws `JAXCG_CASES` problems, 150 by default, for one or two compiled programs. The long
-run is `JAXCG_CASES=4000 pytest tests/solver/test_properties.py`, which makes 24,000 cases.
+run is `JAXCG_CASES=3400 pytest tests/solver/test_properties.py`, which makes 20,400 cases.
 """
 
 import functools

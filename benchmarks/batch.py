@@ -24,7 +24,7 @@ from examples import curve_fits
 
 GTOL = 1e-6
 MAX_EVALS = 2000
-SCIPY_FITS = 256  # SciPy takes the first of them; its rate does not depend on their number.
+SCIPY_FITS = 100  # SciPy takes the first of them; its rate does not depend on their number.
 TIMES = curve_fits.TIMES
 SLOW_SHARE, SLOW_FACTOR = 0.01, 50
 

@@ -1,7 +1,7 @@
 """The solve behind the saved states of `test_storage`.
 
 As a script, `saved_problem.py SOURCE TARGET` loads a state, takes `STEPS` steps and saves it. The
-files in `data/` hold this solve after `STEPS` steps, so the problem must stay as it is.
+files in `data/` hold these solves after `STEPS` steps, so the problem must stay as it is.
 """
 
 import sys
@@ -28,7 +28,8 @@ def fun(x):
     return value + gap.real**2 + gap.imag**2, {"sum": jnp.sum(a)}
 
 
-# Between them these options put every optional part into the state.
+# Between them, these two put every optional part into a state.
+AUTO = jaxcg.Solver(fun, has_aux=True)
 SOLVER = jaxcg.Solver(
     fun,
     method="hager-zhang",

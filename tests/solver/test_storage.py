@@ -72,6 +72,13 @@ def test_format_1_still_loads_and_converges(state):
     np.testing.assert_allclose(loaded.x["complex"], 2 - 1j, atol=1e-3)
 
 
+def test_format_1_of_the_default_method_still_loads():
+    like = jax.eval_shape(saved_problem.AUTO.init, START)
+    loaded = jaxcg.load_state(DATA / "format-1-auto.npz", like)
+    assert loaded.nit == STEPS and not loaded.done
+    np.testing.assert_allclose(loaded.fun, saved_problem.fun(loaded.x)[0], rtol=1e-5)
+
+
 def test_numpy_can_read_the_file(state, path):
     with np.load(path, allow_pickle=False) as archive:
         manifest = json.loads(str(archive["manifest"]))

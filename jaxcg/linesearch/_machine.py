@@ -41,6 +41,7 @@ _MAX_REPEATS = 2  # Trials that reproduce an end of the bracket: x cannot be res
 _RESOLVED = 100.0  # A change in value is fit to interpolate at this multiple of the noise.
 _NOISE_FLOOR = 4.0  # In units of eps |f|.
 _NOISE_DECAY = 0.7
+_NEGLIGIBLE = 1e-5  # A misfit that rounding in float32 can cause on a true parabola.
 
 
 class Search(NamedTuple):
@@ -149,8 +150,10 @@ def after_probe(search: Search, value: Array) -> Search:
     convex = finite & (vertex > 0) & (value != start.value)
     aim = jnp.clip(vertex, _MIN_AIM * step, _MAX_GROWTH * step)
     lower = finite & (value < start.value)
-    # A last evaluation secures the probe's gain, unless parabolas have been fitting well.
-    retreat = lower & (search.budget <= 2) & ~(convex & (search.misfit <= 0.01))
+    # A last evaluation secures the probe's gain. It may aim for convergence instead if the
+    # objective has been quadratic, or if the gain is next to nothing.
+    slight = start.value - value <= _NEGLIGIBLE**2 * search.first_size
+    retreat = lower & (search.budget <= 2) & ~(convex & (slight | (search.misfit <= _NEGLIGIBLE)))
     blind = jnp.where(lower, _GROWTH * step, jnp.where(finite, step, _SHRINK * step))
     return search._replace(
         step=jnp.where(retreat, step, jnp.where(convex, aim, blind)),

@@ -110,7 +110,8 @@ class Steering:
         steepest, gamma, memory, spread = z, jnp.ones_like(step), course.memory, course.spread
         if memory is not None:
             pair = _pair(p, d, y, cold)
-            memory, base = _memory.remember(memory, pair, g, rescale), self._precondition
+            memory = _memory.remember(memory, pair, g, rescale)
+            base: Callable[[Tree], Tree] = self._precondition
             if spread is not None:
                 spread = _diagonal.update(spread, pair)
                 base = _diagonal.preconditioner(spread, pair, memory.filled)

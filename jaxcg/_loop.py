@@ -24,6 +24,7 @@ class Packing(Generic[T]):
     """Converts trees like `example`, packing their scalars of type `dtype`, int32 and bool."""
 
     def __init__(self, example: T, dtype: Any) -> None:
+        self._structure: Any
         leaves, self._structure = jax.tree.flatten(example)
         kinds = (dtype, np.int32, np.bool_)
         self._dtype = dtype
@@ -77,7 +78,8 @@ def _stack(entries: dict[int, Array], size: int) -> Array:
     level = {index: lax.broadcast(entry, (size,)) for index, entry in entries.items()}
     bit = 1
     while len(level) > 1:
-        even, merged = np.arange(size) & bit == 0, {}
+        even = np.arange(size) & bit == 0
+        merged: dict[int, Array] = {}
         for index, vector in level.items():
             if index // 2 in merged:
                 vector = lax.select(even, merged[index // 2], vector)

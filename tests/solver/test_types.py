@@ -83,5 +83,5 @@ def test_a_complex_solve_is_like_the_real_one():
     real, direct = solve(paired, [[1, 0], [0, 0]], 0), solve(fun, [1 + 0j, 0j], 0)
     np.testing.assert_allclose(direct.jac, jax.lax.complex(*real.jac))
     real, direct = solve(paired, [[1, 0], [0, 0]], 100), solve(fun, [1 + 0j, 0j], 100)
-    assert real.success and direct.success and direct.nit <= 1.5 * real.nit
+    assert real.success and direct.success and 2 * direct.nit <= 3 * real.nit
     np.testing.assert_allclose(direct.x, np.sqrt(1 + 2j), atol=1e-8)

@@ -28,7 +28,7 @@ class Study:
     """
 
     quick: bool = False
-    copies: int = 4
+    copies: int = 3
     sizes: tuple[int, ...] = ()
     output: Path = Path(__file__).parents[2] / "results" / "papers"
 

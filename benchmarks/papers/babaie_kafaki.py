@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from benchmarks.papers._study import Study, panels, plot_sweep, show
 from jaxcg import bench, methods
 
-SMALL = 200  # The most variables of a problem in the sweep.
+SMALL = 50  # The most variables of a problem in the sweep.
+LARGE = 5000  # The commonest large size.
 _QUICK = ("BEALE", "DENSCHNA", "ROSENBR")
 
 HZ_SWEEP = {tau: f"AHZ {tau}" for tau in (5, 20, 70, 150)}  # The paper tried 5 to 150.
@@ -52,12 +53,12 @@ def sweep(study: Study) -> bench.Results:
 
 
 def compare(study: Study, swept: bench.Results) -> bench.Results:
-    """The chosen thresholds on all problems, from the standard starts."""
+    """The chosen thresholds on the small and the large problems, from the standard starts."""
     small = swept.where(start=0, method=CHOSEN)
     if study.quick:
         return small
     chosen = {label: METHODS[label] for label in CHOSEN}
-    large = [p for p in bench.cutest() if p.n > SMALL]
+    large = [p for p in bench.cutest() if p.n == LARGE]
     return bench.Results([*small, *study.run("babaie-kafaki", chosen, large, "babaie-kafaki")])
 
 

@@ -14,7 +14,7 @@ Step = dict[str, np.ndarray]  # The inner products, by their names in `Products`
 
 
 def compare(study: Study) -> bench.Results:
-    problems = study.andrei(12, 100, 1000, 3500)
+    problems = study.andrei(12, 100, 1000)
     return study.run("benrabia", ["gdshs", "fr", "prp+"], problems, "benrabia")
 
 

@@ -53,9 +53,9 @@ def _explicit(options: Options) -> Options:
 
 def _try(method: Method) -> None:
     """Trace a rule alone, so that its fault is not blamed on another branch."""
-    fields = [field.name for field in dataclasses.fields(Products)]
+    products = {field.name: 1.0 for field in dataclasses.fields(Products)}
     try:
-        jax.eval_shape(lambda x: method.coefficients(Products(**dict.fromkeys(fields, x))), 1.0)
+        jax.eval_shape(lambda entries: method.coefficients(Products(**entries)), products)
     except Exception as error:
         error.add_note(f"While trying the method {method.name!r}.")
         raise

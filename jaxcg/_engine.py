@@ -113,6 +113,9 @@ class Engine:
         futile = self._is_futile(run, search, trial)
         moved = searching & (search.verdict != _machine.FAILED) & ~futile
         moved &= run.nit < self.max_iter
+        if self.stopping.gtol is None:  # A point that only rounding favours can be far worse.
+            lower = _stopping.is_lower(trial.value, run.here.value, self.stopping.eps)
+            moved &= lower | (search.verdict == _machine.ACCEPTED)
         returned = (run.phase == RETURN) & ~jnp.isnan(trial.slope) & (trial.value < run.here.value)
         taken = _tree.once(starting | moved | returned)
         value = jnp.where(taken, trial.value, run.here.value)

@@ -74,7 +74,7 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
         loaded = [_decode(arrays[key], leaf) for key, leaf in leaves.items()]
     except _DAMAGE as error:
         raise ValueError(f"{name} is damaged: its arrays do not match its manifest.") from error
-    return jax.tree.structure(like).unflatten(loaded)
+    return jax.tree.unflatten(jax.tree.structure(like), loaded)
 
 
 def _named_leaves(role: str, state: State) -> dict[str, Any]:
@@ -151,7 +151,7 @@ def _decode(array: np.ndarray, like: Any) -> jax.Array:
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
     leaf: Any
     if _is_key(like):
-        leaf = jax.random.wrap_key_data(array, dtype=like.dtype)
+        leaf = jax.random.wrap_key_data(jnp.asarray(array), dtype=like.dtype)
     else:
         leaf = array if like.dtype.isbuiltin == 1 else array.view(like.dtype)
     if (leaf.shape, leaf.dtype) != (like.shape, like.dtype):

@@ -60,12 +60,9 @@ def test_a_start_at_the_answer_is_almost_no_work(setting, name):
     x0, case = zoo.pose(name, setting.dtype)
     exact, _ = zoo.pose(name, setting.dtype, start=zoo.PROBLEMS[name].solution)
     for method in setting.methods:
-        result = zoo.solve(exact, case, method, setting.search)
-        assert result.success and result.nit <= 8 and result.nfev <= 30, method
-        # A method that crept to its answer may leave the last digit or two for the restart.
-        first = zoo.solve(x0, case, method, setting.search)
-        again = zoo.solve(first.x, case, method, setting.search)
-        assert again.success and again.nfev <= max(30, first.nfev // 3), method
+        for start in (exact, zoo.solve(x0, case, method, setting.search).x):
+            result = zoo.solve(start, case, method, setting.search)
+            assert result.success and result.nit <= 8 and result.nfev <= 30, method
 
 
 def test_a_gradient_of_the_wrong_sign_fails_with_advice(setting):

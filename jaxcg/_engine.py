@@ -121,7 +121,7 @@ class Engine:
         value = jnp.where(taken, trial.value, run.here.value)
         passed_over = searching & (search.lowest_value < jnp.minimum(run.best_value, value))
         lowest = functools.partial(_tree.move, run.here.x, search.lowest_step, run.course.direction)
-        best, taken = _tree.after(lax.cond(passed_over, lowest, lambda: run.best), taken)
+        best, taken = _tree.after(_tree.seldom(passed_over, lowest, run.best, run.best), taken)
         here = select(taken, trial, run.here)
 
         new = run._replace(

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg import _engine, _line, _tree
-from jaxcg._engine import Engine, Run
+from jaxcg import _line, _tree
+from jaxcg._engine import Engine
 from jaxcg._line import Sample
 from jaxcg._options import Options
+from jaxcg._run import DONE, Run
 from jaxcg._status import Status
 from jaxcg._stopping import Stopping
 from jaxcg._tree import static_field
@@ -72,7 +73,7 @@ def solve(
     setup = dataclasses.replace(setup, options=dataclasses.replace(setup.options, rule=None))
     setup, run = _begin(setup, x0)
     x, nit = x0, 0
-    while int(run.phase) != _engine.DONE:
+    while int(run.phase) != DONE:
         search = run.search
         if search.probing:
             search, x = _probed(

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg import _engine, _line
-from jaxcg._engine import Run
+from jaxcg import _line
 from jaxcg._result import Result
+from jaxcg._run import DONE, Run
 from jaxcg._task import Task
 from jaxcg._tree import Tree, select
 from jaxcg.linesearch import _machine
@@ -59,7 +59,7 @@ def solve(setup: Setup, data: list[Array], lanes: int, report: Report) -> Result
         rows = rows_of(now.problem)
         runs = lax.while_loop(_can_turn, lambda runs: turn(rows, runs), now.runs)
         runs = resume(rows, runs)
-        done = (runs.phase == _engine.DONE) & (now.problem < size)
+        done = (runs.phase == DONE) & (now.problem < size)
         place = jnp.where(done, now.problem, size)
         results = jax.tree.map(
             lambda old, new: old.at[place].set(new, mode="drop"), now.results, result(rows, runs)
@@ -80,7 +80,7 @@ def solve(setup: Setup, data: list[Array], lanes: int, report: Report) -> Result
 
 def _can_turn(runs: Run) -> Array:
     # Under the user's `vmap`, a batch that has ended still comes here, and will never pause again.
-    return ~runs.paused.any() & (runs.phase != _engine.DONE).any()
+    return ~runs.paused.any() & (runs.phase != DONE).any()
 
 
 def _turn(task: Task, run: Run) -> Run:
@@ -90,7 +90,7 @@ def _turn(task: Task, run: Run) -> Run:
     search = select(
         asked.probing, _machine.after_probe(asked, trial.value), engine.judge(run, asked, trial)
     )
-    decided = (search.verdict != _machine.SEARCHING) & (run.phase != _engine.DONE)
+    decided = (search.verdict != _machine.SEARCHING) & (run.phase != DONE)
     # Every lane goes through `absorb`, where only a failure makes no call to the user's callback.
     verdict = jnp.where(decided, search.verdict, _machine.FAILED)
     absorbed = engine.absorb(run, search._replace(verdict=verdict), trial)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg import _tree
 from jaxcg._loop import Packing
@@ -59,10 +59,10 @@ def evaluate(objective: Objective, x: Tree, step: Array, direction: Tree) -> Sam
 def probe(objective: Objective, search: Search, x: Tree, direction: Tree) -> Search:
     """Answer the search's request for a value alone, if it has one."""
 
-    def value_at(step: Array) -> Array:
-        return objective(_tree.move(x, step, direction))[0].astype(step.dtype)
+    def value_at() -> Array:
+        return objective(_tree.move(x, search.step, direction))[0].astype(search.step.dtype)
 
-    value = lax.cond(search.probing, value_at, jnp.zeros_like, search.step)
+    value = _tree.seldom(search.probing, value_at, jnp.zeros_like(search.step), reads=x)
     return _tree.select(search.probing, _machine.after_probe(search, value), search)
 
 

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _engine, _monitor, _objective, _sharding, _tree
-from jaxcg._engine import Engine, Run
+from jaxcg import _monitor, _objective, _sharding, _tree
+from jaxcg._engine import Engine
 from jaxcg._layout import Layout
 from jaxcg._objective import Traced
 from jaxcg._options import Options
 from jaxcg._result import History, Result
+from jaxcg._run import DONE, Run
 from jaxcg._status import Status
 from jaxcg._tree import Tree, static_field
 from jaxcg._variables import Frame
@@ -46,7 +47,7 @@ class Task:
 
         def monitor(run: Run, moved: Array) -> Array:
             result, stop = self.result(run._replace(history=None)), jnp.zeros_like(moved)
-            moved &= run.phase != _engine.DONE
+            moved &= run.phase != DONE
             if self.options.progress:
                 stop |= line.update(result, engine.stopping.grad_norm(run.here), moved)
             if (callback := self.options.callback) is not None:
@@ -72,7 +73,7 @@ class Task:
         with _sharding.mesh_context((self, run)):
             new = engine.solve(self.objective, run, until)
         if self.options.progress:
-            ended = (new.phase == _engine.DONE) & (run.phase != _engine.DONE)
+            ended = (new.phase == DONE) & (run.phase != DONE)
             norm = engine.stopping.grad_norm(new.here)
             _monitor.ProgressLine().close(self.result(new), norm, ended)
         return new
@@ -92,7 +93,7 @@ def report(run: Run, unpack: Callable[[Tree], Tree], value_dtype: Any) -> Result
         fun=run.here.value.astype(value_dtype),
         jac=unpack(run.here.grad),
         aux=run.here.aux,
-        status=jnp.where(run.phase == _engine.DONE, run.status, int(Status.RUNNING)),
+        status=jnp.where(run.phase == DONE, run.status, int(Status.RUNNING)),
         nit=run.nit,
         nfev=run.nfev,
         njev=run.njev,

@@ -62,6 +62,15 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
 
 
+def seldom(condition: Array, compute: Callable[[], T], otherwise: T, reads: Tree) -> T:
+    """`select`, with no computing unless `condition` holds. `compute` reads trees like `reads`."""
+    if any(map(is_distributed, jax.tree.leaves(reads))):
+        # A loop of at most one turn, since `vmap` cannot take sharded arrays through a `cond`.
+        carry = (condition, otherwise)
+        return lax.while_loop(lambda c: c[0], lambda c: (~c[0], compute()), carry)[1]
+    return lax.cond(condition, compute, lambda: otherwise)
+
+
 def once(tree: T) -> T:
     """The same values, computed by a kernel of their own.
 

@@ -78,3 +78,13 @@ def test_the_data_may_be_sharded_while_the_variables_are_not():
     )
     assert result.success
     np.testing.assert_allclose(result.x, np.polyfit(times, times**2, 1))
+
+
+def test_vmap_over_problems_whose_variables_are_sharded():
+    mesh = jax.make_mesh((4,), ("a",), (AxisType.Explicit,))
+    theta = jax.device_put(THETA["vector"].reshape(2, -1), NamedSharding(mesh, P(None, "a")))
+
+    def solve(theta):
+        return jaxcg.minimize(fun, {"v": 0 * theta}, {"v": theta}, method="hs", gtol=1e-8).x["v"]
+
+    np.testing.assert_allclose(jax.jit(jax.vmap(solve))(theta), np.log(theta), atol=1e-6)

@@ -64,7 +64,8 @@ def remember(memory: Memory, pair: Pair, grad: Tree, rescale: Array) -> Memory:
     slot = lax.rem(memory.filled, jnp.int32(size))
 
     def store(rows: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
+        rows = lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
+        return _tree.once(rows)  # Or XLA updates a second copy, to flatten for the products.
 
     steps = jax.tree.map(store, memory.steps, pair.step)
     projection = _project(steps, grad, memory.gammas)

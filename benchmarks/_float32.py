@@ -14,11 +14,10 @@ import jaxcg
 from benchmarks._measure import run_capped
 from benchmarks._solvers import MAX_GRADIENTS, Objective, Outcome, lbfgs_init, lbfgs_step, max_norm
 from benchmarks._store import Store
-from benchmarks._timing import timed
 from jaxcg.bench import Problem, cutest
 
 PATIENCE = 100  # Iterations with neither a new least value nor a new least gradient.
-CAP = 60.0  # Seconds of processor time for a run of optax.
+CAP = 15.0  # Seconds of processor time for a run. It reaches jaxcg as `max_evals`.
 
 
 class Ending(NamedTuple):
@@ -69,8 +68,13 @@ def _finite_at_start(problem: Problem) -> bool:
 
 
 def _jaxcg(problem: Problem) -> tuple[jax.Array, Ending]:
-    solve = jax.jit(functools.partial(jaxcg.minimize, problem.fun)).lower(problem.x0).compile()
-    result, seconds = timed(lambda: solve(problem.x0))
+    def minimize(x0: jax.Array, max_values: Any) -> jaxcg.Result:
+        return jaxcg.minimize(problem.fun, x0, max_evals=max_values)
+
+    solve = jax.jit(minimize).lower(problem.x0, 0).compile()
+    run = run_capped(functools.partial(solve, problem.x0), CAP)
+    result: Any = run.outcome
+    seconds = run.seconds
     status = jaxcg.Status(int(result.status)).name
     finite = _is_finite(result.x, result.fun, result.jac)
     finite_start = finite or _finite_at_start(problem)

@@ -6,7 +6,17 @@ import typing
 from collections.abc import Collection
 from typing import Any
 
+from benchmarks._timing import platform_line
+
 RESULTS = pathlib.Path("results")
+
+
+def publish(benchmark: str, part: str, text: str) -> None:
+    """Print one part of a report with the platform that it belongs to, and keep a copy."""
+    text = f"{text}\n\n{platform_line()}\n"
+    (RESULTS / benchmark).mkdir(parents=True, exist_ok=True)
+    (RESULTS / benchmark / f"{part}.md").write_text(text, encoding="utf-8")
+    print(text, flush=True)
 
 
 class Store:

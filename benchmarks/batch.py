@@ -18,8 +18,8 @@ import numpy as np
 import jaxcg
 from benchmarks import _solvers
 from benchmarks._markdown import table
-from benchmarks._store import RESULTS
-from benchmarks._timing import platform_line, timed, warm_seconds
+from benchmarks._store import publish
+from benchmarks._timing import timed, warm_seconds
 from examples import curve_fits
 
 GTOL = 1e-6
@@ -194,12 +194,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
 
-    folder = RESULTS / "batch"
-    folder.mkdir(parents=True, exist_ok=True)
     for part in options.parts:
-        text = f"{PARTS[part](options.scale)}\n\n{platform_line()}\n"
-        (folder / f"{part}.md").write_text(text)
-        print(text, flush=True)
+        publish("batch", part, PARTS[part](options.scale))
 
 
 if __name__ == "__main__":

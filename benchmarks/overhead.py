@@ -17,8 +17,8 @@ import jax.numpy as jnp
 
 import jaxcg
 from benchmarks._markdown import table
-from benchmarks._store import RESULTS
-from benchmarks._timing import compile_cold, memory_bytes, platform_line, timed
+from benchmarks._store import publish
+from benchmarks._timing import compile_cold, memory_bytes, timed
 
 PLAIN = "dai-kou"
 ITERATIONS = 50
@@ -161,12 +161,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
 
-    folder = RESULTS / "overhead"
-    folder.mkdir(parents=True, exist_ok=True)
     for part in options.parts:
-        text = f"{PARTS[part](options.n)}\n\n{platform_line()}\n"
-        (folder / f"{part}.md").write_text(text)
-        print(text, flush=True)
+        publish("overhead", part, PARTS[part](options.n))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@
 Each end point is evaluated again in float64. The reference minimum is the least value that any
 solver reached in `benchmarks.peers`; where there is none yet, CG_DESCENT finds one. optax has no
 stopping test, so it runs until it makes no progress or has used 20,000 gradients, and is credited
-with the best point that it saw. The same command resumes after an interruption.
+with the best point that it saw. Either solver is cut off after 15 seconds of processor time. The
+same command resumes after an interruption.
 """
 
 import argparse

@@ -107,6 +107,11 @@ class Steering:
         sums = dict(zip(pairs, _tree.measure(dtype, list(pairs.values())), strict=True))
         p = Products(**sums, step_size=step * course.scale, scale=scale)
 
+        quadratic = jnp.where(misfit <= _tree.finest_eps(grad) ** 0.5, course.quadratic + 1, 0)
+        due = self._is_due(p, course.age + 1, quadratic, _tree.dimension(grad))
+        if self.method is None:  # The memory is all that there is to drop.
+            cold |= due
+
         steepest, gamma, memory, spread = z, jnp.ones_like(step), course.memory, course.spread
         if memory is not None:
             pair = _pair(p, d, y, cold)
@@ -124,8 +129,7 @@ class Steering:
         elif course.preconditioned is not None:
             p = dataclasses.replace(p, d_d=course.preconditioned[1] * rescale**2)
 
-        quadratic = jnp.where(misfit <= _tree.finest_eps(grad) ** 0.5, course.quadratic + 1, 0)
-        restart = cold | self._is_due(p, course.age + 1, quadratic, _tree.dimension(grad))
+        restart = cold | due
         if self.method is None:
             direction, slope, d_d = jax.tree.map(jnp.negative, z), -p.g_g, p.g_g
         else:

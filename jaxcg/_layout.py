@@ -18,10 +18,10 @@ _SMALL = 2**16
 class Layout:
     """A grouping of leaves into blocks. A leaf that is alone in its block keeps its shape."""
 
-    def __init__(self, leaves: Sequence[Array], pack: bool = True) -> None:
+    def __init__(self, leaves: Sequence[Array]) -> None:
         groups: dict[Hashable, list[int]] = {}
         for index, leaf in enumerate(leaves):
-            packed = pack and leaf.size <= _SMALL and not is_distributed(leaf)
+            packed = leaf.size <= _SMALL and not is_distributed(leaf)
             groups.setdefault(str(leaf.dtype) if packed else index, []).append(index)
         self._groups = list(groups.values())
         self._shapes = [leaf.shape for leaf in leaves]

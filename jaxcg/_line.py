@@ -1,4 +1,4 @@
-"""Driving a line search over vectors. This is the only place where the objective is called."""
+"""Driving a line search over vectors."""
 
 import functools
 from collections.abc import Callable

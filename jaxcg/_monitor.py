@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 import time
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -17,11 +18,22 @@ from jaxcg._status import Status
 _REDRAW_SECONDS = 0.1
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Callback:
-    """The user's function, made hashable whatever it is."""
+    """The user's function, compared by identity: two equal loggers are still two loggers."""
 
-    function: Callable[[Result], Any] = dataclasses.field(hash=False)
+    function: Callable[[Result], Any]
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Callback) and self._identity() == other._identity()
+
+    def _identity(self) -> Any:
+        # Each lookup of a method makes a new object, but those compare by their owner's identity.
+        is_method = isinstance(self.function, (types.MethodType, types.BuiltinMethodType))
+        return self.function if is_method else id(self.function)
 
 
 def ask(callback: Callable[[Any], Any], payload: Any, moved: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxcg._variables import Frame
 
 
 def as_arguments(fun: Any, args: Any) -> tuple[Any, ...]:
-    """`args` as a tuple. Anything else is one argument, as in SciPy."""
+    """`args` as a tuple. Anything but a plain tuple is one argument."""
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), not {type(fun).__name__}.")
     return args if type(args) is tuple else (args,)
@@ -112,10 +112,9 @@ def prepare(
     variables: Sequence[Array],
     args: tuple[Any, ...],
     options: Options,
-    pack: bool = True,
 ) -> tuple[Task, list[Array]]:
     """Trace the user's functions, and return the task with its starting blocks."""
-    layout = Layout(variables, pack)
+    layout = Layout(variables)
     objective, x = _trace_objective(
         lambda x: fun(frame.fill(layout.unpack(x)), *args), layout.pack(variables), options
     )

@@ -67,3 +67,13 @@ def quadratic(x, hessian):
 
 def identity(v):
     return v
+
+
+def test_a_restart_clears_the_memory_of_auto():
+    """With one on every iteration it is steepest descent, whose exact steps have a closed form."""
+    hessian, x = np.diag([1.0, 3.0, 9.0]), np.ones(3)
+    result = jaxcg.minimize(quadratic, x, (hessian,), gtol=0, max_iter=3, restart=Restart(every=1))
+    for _ in range(3):
+        g = hessian @ x
+        x = x - (g @ g) / (g @ hessian @ g) * g
+    np.testing.assert_allclose(result.x, x, rtol=1e-6)

@@ -70,7 +70,7 @@ def minimize_batch(
         >>> import jax.numpy as jnp, jaxcg
         >>> c = jnp.array([1.0, 2.0, 3.0])
         >>> result = jaxcg.minimize_batch(lambda x, c: (x - c) ** 2, 0.0, c, in_axes=(None, 0))
-        >>> print(result.x.round(3), result.success)
+        >>> print(jnp.array_str(result.x, precision=3), result.success)
         [1. 2. 3.] [ True  True  True]
     """
     args = _task.as_arguments(fun, args)

@@ -77,7 +77,7 @@ def minimize(
     Example:
         >>> import jax.numpy as jnp, jaxcg
         >>> result = jaxcg.minimize(lambda x, c: jnp.sum((x - c) ** 2), jnp.zeros(2), args=(3.0,))
-        >>> print(result.x.round(3), result.success)
+        >>> print(jnp.array_str(result.x, precision=3), result.success)
         [3. 3.] True
     """
     args = _task.as_arguments(fun, args)

@@ -69,7 +69,7 @@ class Solver:
         >>> state = solver.init(jnp.zeros(2), 1.0)
         >>> while not state.done:
         ...     state = solver.step(state, 1.0)
-        >>> print(state.x.round(3), state.success)
+        >>> print(jnp.array_str(state.x, precision=3), state.success)
         [1. 1.] True
     """
 

@@ -52,13 +52,17 @@ def test_the_diagonal_undoes_bad_scaling_and_leaves_a_rotation_alone():
     curvatures = np.logspace(0, 8, n)
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
 
-    def solve(hessian, **options):
-        return jaxcg.minimize(quadratic, np.ones(n), (hessian,), gtol=1e-6, max_iter=400, **options)
+    def solve(hessian, max_iter=400, **options):
+        return jaxcg.minimize(
+            quadratic, np.ones(n), (hessian,), gtol=1e-6, max_iter=max_iter, **options
+        )
 
     scaled, rotated = np.diag(curvatures), rotation * curvatures**0.25 @ rotation.T
     assert solve(scaled).success
     assert not solve(scaled, preconditioner=identity).success
-    assert solve(rotated).nit == solve(rotated, preconditioner=identity).nit
+    # Compared before rounding has had time to tell the two programs apart.
+    plain = solve(rotated, 20, preconditioner=identity)
+    np.testing.assert_allclose(solve(rotated, 20).x, plain.x, atol=1e-9)
 
 
 def quadratic(x, hessian):

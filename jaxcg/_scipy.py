@@ -93,7 +93,7 @@ def scipy_method(
         >>> import jaxcg
         >>> from scipy.optimize import minimize, rosen, rosen_der
         >>> result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=jaxcg.scipy_method)
-        >>> print(jnp.array_str(result.x, precision=3), result.success)
+        >>> print(result.x.round(3), result.success)
         [1. 1.] True
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning

@@ -66,7 +66,7 @@ def minimize_batch(
     Returns:
         A `Result` whose arrays have a leading batch axis, in the order of the inputs.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxcg
         >>> c = jnp.array([1.0, 2.0, 3.0])
         >>> result = jaxcg.minimize_batch(lambda x, c: (x - c) ** 2, 0.0, c, in_axes=(None, 0))

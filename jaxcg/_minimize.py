@@ -74,7 +74,7 @@ def minimize(
     Returns:
         A `Result`. Its `success` is true only if the stopping test holds at its `x`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxcg
         >>> result = jaxcg.minimize(lambda x, c: jnp.sum((x - c) ** 2), jnp.zeros(2), args=(3.0,))
         >>> print(jnp.array_str(result.x, precision=3), result.success)

@@ -89,7 +89,7 @@ def scipy_method(
         A `scipy.optimize.OptimizeResult`. Its `status` is a `Status` code, or SciPy's 99 after
         `StopIteration`. `nfev` counts the calls of `fun`, including those for differences.
 
-    Example:
+    Examples:
         >>> import jaxcg
         >>> from scipy.optimize import minimize, rosen, rosen_der
         >>> result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=jaxcg.scipy_method)

@@ -63,7 +63,7 @@ class Solver:
         fun: `fun(x, *args)`, as for `minimize`.
         **options: The keywords of `minimize`, except `derivative_rtol`: steps have no derivative.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxcg
         >>> solver = jaxcg.Solver(lambda x, c: jnp.sum(jnp.cosh(x - c)), gtol=1e-5)
         >>> state = solver.init(jnp.zeros(2), 1.0)

@@ -44,7 +44,7 @@ def cg(
         restart: As for `minimize`.
         preconditioner: As for `minimize`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxcg, optax
         >>> def loss(x):
         ...     return jnp.sum(jnp.array([1.0, 10.0]) * (x - 3) ** 2)
@@ -93,7 +93,7 @@ def scale_by_cg(
         restart: As for `minimize`, except that `quadratic` needs values and so never fires.
         preconditioner: As for `minimize`.
 
-    Example:
+    Examples:
         >>> import jaxcg, optax
         >>> opt = optax.chain(
         ...     jaxcg.scale_by_cg("hager-zhang"),
@@ -139,7 +139,7 @@ def scale_by_wolfe_linesearch(
             suits a quasi-Newton direction.
         value_fn: The objective, for an `update` that is given none.
 
-    Example:
+    Examples:
         >>> import jaxcg, optax
         >>> opt = optax.lbfgs(linesearch=jaxcg.scale_by_wolfe_linesearch())
     """

@@ -35,7 +35,7 @@ def profile(costs: Costs) -> Profile:
     Returns:
         The profile at each of its steps.
 
-    Example:
+    Examples:
         >>> from jaxcg import bench
         >>> factors, fractions = bench.profile({"a": {1: 10, 2: 30}, "b": {1: 20, 2: 10}})
         >>> factors.tolist(), fractions["b"].tolist()

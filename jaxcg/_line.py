@@ -51,6 +51,8 @@ def record(x: Tree, value: Array, grad: Tree, aux: Any, direction: Tree, dtype: 
 
 
 def evaluate(objective: Objective, x: Tree, step: Array, direction: Tree) -> Sample:
+    # Tied to the step, or XLA stores the direction's magnitudes ahead of the loop, as a vector.
+    direction, step = _tree.after(direction, step)
     x = _tree.move(x, step, direction)
     (value, aux), grad = jax.value_and_grad(objective, has_aux=True)(x)
     return record(x, value, _tree.conjugate(grad), aux, direction, step.dtype)

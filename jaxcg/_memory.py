@@ -70,13 +70,14 @@ def remember(memory: Memory, pair: Pair, grad: Tree, rescale: Array) -> Memory:
     steps = jax.tree.map(store, memory.steps, pair.step)
     projection = _project(steps, grad, memory.gammas)
     new = jnp.arange(size, dtype=jnp.int32) == slot
-    older = jnp.where(new[:, None] | new[None, :], 0, memory.inverse)
+    # The oldest pair's column is zero off the diagonal, so the other rows do not see it.
     overlaps = (projection - rescale * memory.projection) * pair.shrink
-    column = jnp.where(new, 1, -_rows_dot(older, overlaps))[:, None] / pair.cosine
+    column = jnp.where(new, 1, -_rows_dot(memory.inverse, overlaps)) / pair.cosine
+    older = jnp.where(new[:, None], 0, memory.inverse)
     return Memory(
         steps=steps,
         changes=jax.tree.map(store, memory.changes, pair.change),
-        inverse=jnp.where(pair.sound, jnp.where(new[None, :], column, older), 0),
+        inverse=jnp.where(pair.sound, jnp.where(new[None, :], column[:, None], older), 0),
         gammas=jnp.where(pair.sound, jnp.where(new, pair.gamma, memory.gammas), 0),
         projection=projection,
         filled=jnp.where(pair.sound, memory.filled + 1, 0),

@@ -109,8 +109,8 @@ def safe_scale(norm: Array, tree: Tree) -> Array:
     """1 if the eighth power of `norm` is in range, else the power of two that brings it near 1."""
     leaves = jax.tree.leaves(tree)
     top = min((jnp.finfo(wide_dtype(a.dtype)).maxexp for a in leaves), default=128)
-    info, bits = jnp.finfo(norm.dtype), f"int{jnp.finfo(norm.dtype).bits}"
-    exponent = jnp.clip(norm, 2.0 ** (3 - top), 2.0 ** (top - 3)).view(bits) >> info.nmant
+    info = jnp.finfo(norm.dtype)
+    exponent = _bits(jnp.clip(norm, 2.0 ** (3 - top), 2.0 ** (top - 3))) >> info.nmant
     usual = (2.0 ** -(top // 8) <= norm) & (norm <= 2.0 ** (top // 8))
     return once(jnp.where(usual, 1, 1 / (exponent << info.nmant).view(norm.dtype)))
 
@@ -144,16 +144,15 @@ def measure(
     columns: list[Iterable[Array]] = [
         map(product, jax.tree.leaves(a), jax.tree.leaves(b)) for a, b in dots
     ]
-    columns += [map(_signed_size, jax.tree.leaves(tree)) for tree in norms]
+    columns += [map(widen, jax.tree.leaves(tree)) for tree in norms]
     parts = [
-        [part.astype(dtype) for part in _reduce_leaf(terms, len(dots))]
+        [part.astype(dtype) for part in _reduce_leaf(terms[: len(dots)], terms[len(dots) :])]
         for terms in zip(*columns, strict=True)
         if terms[0].size
     ]
     if not parts:
         return [jnp.zeros((), dtype)] * len(columns)
-    totals = functools.reduce(_merger(len(dots)), parts)
-    return totals[: len(dots)] + [jnp.abs(total) for total in totals[len(dots) :]]
+    return functools.reduce(_merger(len(dots)), parts)
 
 
 def dot(dtype: Any, a: Tree, b: Tree) -> Array:
@@ -164,36 +163,42 @@ def max_norm(dtype: Any, tree: Tree) -> Array:
     return measure(dtype, norms=[tree])[0]
 
 
-def _signed_size(leaf: Array) -> Array:
-    # The sign goes inside the reduction: XLA would store `abs` of a vector that a loop only reads.
-    return jnp.abs(leaf) if jnp.iscomplexobj(leaf) else widen(leaf)
-
-
 def _merger(sums: int) -> Callable[[Sequence[Array], Sequence[Array]], list[Array]]:
     """How two partial results combine: the first `sums` entries add, the others keep the larger."""
 
     def merge(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
-        # A select passes NaN on as `lax.max` does, and is several times faster in a reduction.
-        return [
-            a + b if index < sums else lax.select((abs(a) > abs(b)) | (a != a), a, b)
-            for index, (a, b) in enumerate(zip(left, right, strict=True))
-        ]
+        pairs = enumerate(zip(left, right, strict=True))
+        return [a + b if index < sums else lax.max(a, b) for index, (a, b) in pairs]
 
     return merge
 
 
-def _reduce_leaf(terms: Sequence[Array], sums: int) -> list[Array]:
-    if any(map(is_distributed, terms)):
-        return [jnp.sum(a) if index < sums else jnp.max(abs(a)) for index, a in enumerate(terms)]
+def _reduce_leaf(summed: Sequence[Array], sized: Sequence[Array]) -> list[Array]:
+    """The sum of each array in `summed`, then the largest magnitude in each of `sized`."""
+    sizes = [jnp.abs(array) for array in sized]
+    if any(map(is_distributed, [*summed, *sizes])):
+        return [*map(jnp.sum, summed), *map(jnp.max, sizes)]
 
-    def reduce(arrays: Sequence[Array], axis: int) -> list[Array]:
+    # Magnitudes have the order of their bits, with NaN above all. As integers they are compared in
+    # vector registers, which is ten times faster.
+    totals = _reduce([*summed, *map(_bits, sizes)], len(summed))
+    largest = zip(totals[len(summed) :], sizes, strict=True)
+    return totals[: len(summed)] + [lax.bitcast_convert_type(a, b.dtype) for a, b in largest]
+
+
+def _bits(array: Array) -> Array:
+    return lax.bitcast_convert_type(array, f"int{jnp.finfo(array.dtype).bits}")
+
+
+def _reduce(terms: Sequence[Array], sums: int) -> list[Array]:
+    def along(arrays: Sequence[Array], axis: int) -> list[Array]:
         zeros = [np.zeros((), array.dtype) for array in arrays]
         return lax.reduce(list(arrays), zeros, _merger(sums), (axis,))
 
     flat = [term.ravel() for term in terms]
     size = flat[0].size
     if size <= _LONG:
-        return reduce(flat, 0)
+        return along(flat, 0)
     cut = size - size % _ROW
-    total = reduce(reduce([a[:cut].reshape(-1, _ROW) for a in flat], 1), 0)
-    return total if cut == size else _merger(sums)(total, reduce([a[cut:] for a in flat], 0))
+    total = along(along([a[:cut].reshape(-1, _ROW) for a in flat], 1), 0)
+    return total if cut == size else _merger(sums)(total, along([a[cut:] for a in flat], 0))

@@ -44,7 +44,7 @@ def update(spread: Spread, pair: Pair) -> Spread:
             term = _tree.times(weight, _tree.product(a, a) + floor)
             return jnp.where(pair.sound, _DECAY * total + term, 0)
 
-        return jax.tree.map(leaf, sums, vector)
+        return _tree.once(jax.tree.map(leaf, sums, vector))
 
     return Spread(
         accumulate(spread.steps, pair.step, pair.gamma / pair.cosine**2),

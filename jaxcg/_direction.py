@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _diagonal, _memory, _tree
+from jaxcg import _checks, _diagonal, _memory, _tree
 from jaxcg._diagonal import Spread
 from jaxcg._memory import Memory, Pair
 from jaxcg._restart import Restart, period
@@ -198,7 +198,7 @@ class Steering:
 
 
 def _patience(x: Tree) -> int:
-    return min(_CYCLES * _tree.dimension(x), 2**30)
+    return min(_CYCLES * _tree.dimension(x), _checks.MAX_COUNT)
 
 
 def _pair(p: Products, d: Tree, y: Tree, cold: Array) -> Pair:

@@ -19,7 +19,7 @@ from jaxcg._direction import Steering
 from jaxcg._line import Objective, Sample
 from jaxcg._loop import Packed, Packing
 from jaxcg._run import DONE, REMEDY, RETURN, SEARCH, START, Run
-from jaxcg._status import Status
+from jaxcg._status import Status, first_of
 from jaxcg._stopping import Stopping, Watch
 from jaxcg._tree import Tree, select
 from jaxcg.linesearch import LineSearch, _machine
@@ -204,12 +204,7 @@ class Engine:
             (new.nit >= self.max_iter, Status.MAX_ITER),
             (stop.is_stalled(watch, new.nit), Status.STALLED),
         ]
-        status = jnp.full_like(old.status, _RUNNING)
-        for applies, reason in reversed(reasons):
-            status = jnp.where(
-                applies, int(reason) if isinstance(reason, Status) else reason, status
-            )
-        return status
+        return first_of(reasons, otherwise=Status.RUNNING, like=old.status)
 
     def _spare(self, run: Run) -> Array:
         return run.spare(self.max_evals, self.stopping.eps)

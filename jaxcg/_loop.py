@@ -4,6 +4,7 @@ XLA compiles and launches a kernel for each array that a loop carries, and copie
 every turn. The solver has some fifty scalars, which as one vector need one kernel.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -32,7 +33,7 @@ class Packing(Generic[T]):
 
     def pack(self, tree: T) -> Packed:
         scalars, others = self._split(tree)
-        return _stack(dict(enumerate(map(self._encode, scalars))), len(scalars)), others
+        return self._gather(scalars), others
 
     def unpack(self, packed: Packed) -> T:
         scalars, others = iter(jnp.unstack(packed[0])), iter(packed[1])
@@ -44,10 +45,8 @@ class Packing(Generic[T]):
         """`function` on a packed tree. The scalars that it passes through cost nothing."""
         tree = self.unpack(packed)
         (before, _), (after, others) = self._split(tree), self._split(function(tree))
-        changed = {i: self._encode(new) for i, new in enumerate(after) if new is not before[i]}
-        kept = np.array([i not in changed for i in range(len(after))])
-        vector = _stack(changed, len(after))
-        return lax.select(kept, packed[0], vector) if kept.any() else vector, others
+        sources = [packed[0] if new is old else new for old, new in zip(before, after, strict=True)]
+        return self._gather(sources), others
 
     def loop(
         self, going: Callable[[T], Array], turn: Callable[[Packed], Packed], packed: Packed
@@ -57,6 +56,24 @@ class Packing(Generic[T]):
     def _split(self, tree: T) -> tuple[list[Array], list[Array]]:
         pairs = list(zip(self._structure.flatten_up_to(tree), self._types, strict=True))
         return [a for a, k in pairs if k is not None], [a for a, k in pairs if k is None]
+
+    def _gather(self, sources: list[Array]) -> Array:
+        """A vector whose entries are these scalars, or the same entries of these vectors.
+
+        It is a tree of selects, which unlike a concatenation fuses with all that computes the
+        scalars. One that stands in several places is computed once.
+        """
+        distinct = {id(source): source for source in sources}
+        choice = np.array([list(distinct).index(id(source)) for source in sources])
+        level = [
+            source if source.ndim else lax.broadcast(self._encode(source), choice.shape)
+            for source in distinct.values()
+        ]
+        while len(level) > 1:
+            merge = functools.partial(lax.select, jnp.asarray(choice % 2 == 0))
+            pairs = list(map(merge, level[::2], level[1::2]))
+            level, choice = pairs + level[2 * len(pairs) :], choice // 2
+        return level[0]
 
     def _encode(self, scalar: Array) -> Array:
         if scalar.dtype == np.int32 and self._dtype == np.float32:
@@ -68,21 +85,3 @@ def _decode(entry: Array, dtype: Any) -> Array:
     if dtype == np.int32 and entry.dtype == np.float32:
         return lax.bitcast_convert_type(entry, np.int32) - _OFFSET
     return lax.convert_element_type(entry, dtype)
-
-
-def _stack(entries: dict[int, Array], size: int) -> Array:
-    """A vector with these entries, and anything elsewhere.
-
-    It is a tree of selects, which unlike a concatenation fuses with all that computes the entries.
-    """
-    level = {index: lax.broadcast(entry, (size,)) for index, entry in entries.items()}
-    bit = 1
-    while len(level) > 1:
-        even = np.arange(size) & bit == 0
-        merged: dict[int, Array] = {}
-        for index, vector in level.items():
-            if index // 2 in merged:
-                vector = lax.select(even, merged[index // 2], vector)
-            merged[index // 2] = vector
-        level, bit = merged, 2 * bit
-    return level.popitem()[1]

@@ -1,9 +1,12 @@
 """Why a solve ended."""
 
 import enum
+from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcg._checks import is_traced
 
@@ -67,6 +70,14 @@ _MESSAGES = {
     Status.CALLBACK: "Stopped at the callback's request. Continue from x to go further.",
     Status.RUNNING: "Still running: take more steps.",
 }
+
+
+def first_of(reasons: Sequence[tuple[Any, Any]], otherwise: Status, like: Array) -> Array:
+    """The code of the first `(condition, status)` whose condition holds."""
+    code = jnp.full_like(like, int(otherwise))
+    for applies, reason in reversed(reasons):
+        code = jnp.where(applies, int(reason) if isinstance(reason, Status) else reason, code)
+    return code
 
 
 def describe(status: Any) -> Any:

@@ -59,7 +59,7 @@ def is_distributed(leaf: Array) -> bool:
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def seldom(condition: Array, compute: Callable[[], T], otherwise: T, reads: Tree) -> T:

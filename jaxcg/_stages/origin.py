@@ -19,7 +19,7 @@ from jaxcg._stages import arguments
 from jaxcg._stages.arguments import Given
 from jaxcg._stages.digest import digest
 from jaxcg._stages.states import VERSION, CGState, ScaleByWolfeLinesearchState, Trail
-from jaxcg._status import Status
+from jaxcg._status import Status, first_of
 from jaxcg._tree import Tree, select
 from jaxcg.linesearch import LineSearch, _machine
 from jaxcg.linesearch._machine import Search
@@ -97,13 +97,10 @@ class Origin:
             (~failed, Status.RUNNING),
             (downhill & jnp.isnan(search.right.slope), Status.NON_FINITE),
         ]
-        status = jnp.full_like(before.status, int(Status.LINE_SEARCH_FAILED))
-        for applies, reason in reversed(reasons):
-            status = jnp.where(applies, int(reason), status)
         return Outcome(
             end=end,
             step=jnp.where(failed, 0, search.step),
-            status=status,
+            status=first_of(reasons, otherwise=Status.LINE_SEARCH_FAILED, like=before.status),
             nfev=before.nfev + search.probes + search.trials,
             njev=before.njev + search.trials,
             trail=Trail.of(search)._replace(

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._checks import MAX_COUNT
 from jaxcg._tree import once, select
 from jaxcg.linesearch._conditions import LineSearch
 from jaxcg.linesearch._interpolate import Point, cubic, parabola, power_law, secant
@@ -73,7 +74,7 @@ def blank(rule: LineSearch, zero: Array) -> Search:
     """The state before any line. Its one trial, at step zero, is there to be overruled."""
     count, no, point = zero.astype(jnp.int32), zero != 0, Point(zero, zero, zero)
     return Search(
-        verdict=count + SEARCHING,
+        verdict=count,  # SEARCHING
         step=zero,
         probing=no,
         aimed=no,
@@ -103,7 +104,7 @@ def begin(
     slope: Array,
     guess: Array,
     eps: float,
-    budget: Array | int = 2**30,
+    budget: Array | int = MAX_COUNT,
     exacting: Array | bool = False,
 ) -> Search:
     """Start on a line that has this value and this negative slope at step zero.
@@ -119,7 +120,7 @@ def begin(
         exacting: Whether conjugacy is being lost to rounding, so that a step should be more exact.
     """
     rule, zero = _in_dtype(rule, value), jnp.zeros_like(value)
-    start = Point(zero, value, slope)
+    start, far = Point(zero, value, slope), zero + jnp.inf
     # Rounding in a large value says nothing about the small one that it has fallen to.
     shrinkage = jnp.fmin(jnp.abs(value / last.start.value), 1)
     noise = jnp.maximum(_NOISE_DECAY * shrinkage * last.noise, _NOISE_FLOOR * eps * jnp.abs(value))
@@ -133,8 +134,8 @@ def begin(
         budget=jnp.minimum(budget, most),
         start=start,
         left=start,
-        right=start._replace(step=zero + jnp.inf),
-        widths=(zero + jnp.inf, zero + jnp.inf),
+        right=start._replace(step=far),
+        widths=(far, far),
         lowest_value=value,
         misfit=last.misfit,
         noise=noise,

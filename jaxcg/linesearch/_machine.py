@@ -34,7 +34,7 @@ _CONTRACTION = 0.66  # Bisect unless two trials cut the bracket to this share of
 # no interpolation aimed may leave only a small share of the slope: the first if it was the search's
 # only evaluation, otherwise the second.
 _UNAIMED_SLOPE = (0.1, 1e-3)
-_REFINEMENTS = 2  # Further trials that an exacting search spends on a parabola.
+_REFINEMENTS = 1  # Further trials that an exacting search spends on a parabola.
 _PARABOLIC = 1e-3  # The misfit below which it takes a line for one.
 _MIN_AIM = 1e-3  # Of the probe. A parabola through a far higher point says little.
 _STEEP = 3.0  # A wall that grows faster than this power is beyond a cubic.

@@ -22,7 +22,7 @@ from benchmarks._timing import compile_cold, memory_bytes, timed
 
 PLAIN = "dai-kou"
 ITERATIONS = 50
-ROUNDS = 5
+ROUNDS = 15
 LEARNING_RATE = 1e-4  # Below 2 / (largest curvature), so that descent stays finite.
 
 

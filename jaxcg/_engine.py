@@ -65,7 +65,7 @@ class Engine:
             verdict = jnp.where(busy(carry), run.search.verdict, _machine.FAILED)
             search, direction = run.search._replace(verdict=verdict), run.course.direction
             if self.line_search.probe:
-                search = _line.probe(objective, search, run.here.x, direction)
+                search = _line.probe(objective, search, run.here.x, direction, self.stopping.eps)
             judge = functools.partial(self.judge, run)
             search, trial = _line.follow(objective, search, run.here, direction, judge, scratch)
             return self.absorb(run, search, trial), (trial.x, trial.grad)

@@ -77,7 +77,7 @@ def solve(
         search = run.search
         if search.probing:
             search, x = _probed(
-                search, run.here.x, run.course.direction, objective.value(np.asarray(x))
+                setup, search, run.here.x, run.course.direction, objective.value(np.asarray(x))
             )
         while True:
             x = np.asarray(x)
@@ -122,8 +122,10 @@ def _begin(setup: Setup, x: Array) -> tuple[Setup, Run]:
 
 
 @_transition
-def _probed(search: Search, x: Array, direction: Array, value: Array) -> tuple[Search, Array]:
-    search = _machine.after_probe(search, value.astype(x.dtype))
+def _probed(
+    setup: Setup, search: Search, x: Array, direction: Array, value: Array
+) -> tuple[Search, Array]:
+    search = _machine.after_probe(search, value.astype(x.dtype), setup.engine(x).stopping.eps)
     return search, _tree.move(x, search.step, direction)
 
 

@@ -88,7 +88,9 @@ def _turn(task: Task, run: Run) -> Run:
     engine, asked = task.engine(run.here.x), run.search
     trial = _line.evaluate(task.objective, run.here.x, asked.step, run.course.direction)
     search = select(
-        asked.probing, _machine.after_probe(asked, trial.value), engine.judge(run, asked, trial)
+        asked.probing,
+        _machine.after_probe(asked, trial.value, engine.stopping.eps),
+        engine.judge(run, asked, trial),
     )
     decided = (search.verdict != _machine.SEARCHING) & (run.phase != DONE)
     # Every lane goes through `absorb`, where only a failure makes no call to the user's callback.

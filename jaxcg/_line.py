@@ -58,14 +58,14 @@ def evaluate(objective: Objective, x: Tree, step: Array, direction: Tree) -> Sam
     return record(x, value, _tree.conjugate(grad), aux, direction, step.dtype)
 
 
-def probe(objective: Objective, search: Search, x: Tree, direction: Tree) -> Search:
+def probe(objective: Objective, search: Search, x: Tree, direction: Tree, eps: float) -> Search:
     """Answer the search's request for a value alone, if it has one."""
 
     def value_at() -> Array:
         return objective(_tree.move(x, search.step, direction))[0].astype(search.step.dtype)
 
     value = _tree.seldom(search.probing, value_at, jnp.zeros_like(search.step), reads=x)
-    return _tree.select(search.probing, _machine.after_probe(search, value), search)
+    return _tree.select(search.probing, _machine.after_probe(search, value, eps), search)
 
 
 def follow(

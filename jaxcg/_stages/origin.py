@@ -86,7 +86,7 @@ class Origin:
             probing=search.probing & downhill,
         )
         if rule.probe:
-            search = _line.probe(self.objective, search, here.x, direction)
+            search = _line.probe(self.objective, search, here.x, direction, eps)
         search, trial = _line.follow(self.objective, search, here, direction, judge)
 
         failed = search.verdict == _machine.FAILED

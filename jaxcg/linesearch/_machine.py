@@ -34,7 +34,7 @@ _CONTRACTION = 0.66  # Bisect unless two trials cut the bracket to this share of
 # no interpolation aimed may leave only a small share of the slope: the first if it was the search's
 # only evaluation, otherwise the second.
 _UNAIMED_SLOPE = (0.1, 1e-3)
-_REFINEMENTS = 1  # Further trials that an exacting search spends on a parabola.
+_REFINED_SLOPE = 1e-5  # On a parabola, an exacting search tries once more to leave less than this.
 _PARABOLIC = 1e-3  # The misfit below which it takes a line for one.
 _MIN_AIM = 1e-3  # Of the probe. A parabola through a far higher point says little.
 _STEEP = 3.0  # A wall that grows faster than this power is beyond a cubic.
@@ -52,7 +52,7 @@ class Search(NamedTuple):
     step: Array  # The trial asked for, or after a verdict the latest one.
     probing: Array  # Whether that trial needs only the value.
     aimed: Array  # Whether it came from an interpolation.
-    exacting: Array  # Whether to find the minimum of a parabola to more than half the digits.
+    exacting: Array  # Whether to take more care over the minimum of a parabola.
     probes: Array
     trials: Array
     budget: Array  # Evaluations left, of either kind.
@@ -125,10 +125,13 @@ def begin(
     shrinkage = jnp.fmin(jnp.abs(value / last.start.value), 1)
     noise = jnp.maximum(_NOISE_DECAY * shrinkage * last.noise, _NOISE_FLOOR * eps * jnp.abs(value))
     informative = -slope * guess > _RESOLVED * noise
-    probing = rule.probe & informative & (budget > 1)
+    # The rise above the tangent grows with the square of the step.
+    stretch = jnp.sqrt(_far_rise(exacting, last.misfit, noise, eps) / (-slope * guess))
+    stretched = (stretch > 1) & (stretch < eps**-0.5)
+    probing = rule.probe & (informative | stretched) & (budget > 1)
     most = rule.max_trials.astype(jnp.int32) + probing.astype(jnp.int32)
     return blank(rule, zero)._replace(
-        step=guess,
+        step=jnp.where(probing & stretched, stretch * guess, guess),
         probing=probing,
         exacting=exacting | (zero != 0),
         budget=jnp.minimum(budget, most),
@@ -144,18 +147,28 @@ def begin(
     )
 
 
-def after_probe(search: Search, value: Array) -> Search:
+def _far_rise(exacting: Array | bool, misfit: Array, noise: Array, eps: float) -> Array:
+    """How far above the tangent an exacting probe should land, or zero for no such demand.
+
+    A parabola has one curvature everywhere, and the further the probe, the less of it is rounding.
+    """
+    return jnp.where(exacting & (misfit <= _PARABOLIC), noise * eps ** (-2 / 3), 0)
+
+
+def after_probe(search: Search, value: Array, eps: float) -> Search:
     """Aim the first trial at the minimum of the parabola through the probe."""
     step, start = search.step, search.start
     finite, vertex = jnp.isfinite(value), parabola(start, step, value)
     convex = finite & (vertex > 0) & (value != start.value)
-    aim = jnp.clip(vertex, _MIN_AIM * step, _MAX_GROWTH * step)
+    rise = _far_rise(search.exacting, search.misfit, search.noise, eps)
+    guess = step * jnp.fmin(1, -start.slope * step / rise)  # As it was before any stretch.
+    aim = jnp.clip(vertex, _MIN_AIM * guess, _MAX_GROWTH * step)
     lower = finite & (value < start.value)
     # A last evaluation secures the probe's gain. It may aim for convergence instead if the
     # objective has been quadratic, or if the gain is next to nothing.
     slight = start.value - value <= _NEGLIGIBLE**2 * search.first_size
     retreat = lower & (search.budget <= 2) & ~(convex & (slight | (search.misfit <= _NEGLIGIBLE)))
-    blind = jnp.where(lower, _GROWTH * step, jnp.where(finite, step, _SHRINK * step))
+    blind = jnp.where(lower, _GROWTH * step, jnp.where(finite, 1, _SHRINK) * guess)
     return search._replace(
         step=jnp.where(retreat, step, jnp.where(convex, aim, blind)),
         probing=jnp.zeros_like(search.probing),
@@ -185,7 +198,7 @@ def after_trial(
     search = _note(search, trial, finite, eps)
 
     low = once(finite & _has_decreased(rule, search, trial))
-    accepted = low & ((rule._is_flat(start, trial) & _is_exact(search, slope, eps)) | enough)
+    accepted = low & ((rule._is_flat(start, trial) & _is_exact(search, slope)) | enough)
 
     behind = search.left
     search = _narrow(search, trial, is_left=low & (slope < 0))
@@ -256,12 +269,12 @@ def _has_decreased(rule: LineSearch, search: Search, trial: Point) -> Array:
     return (by_value | by_slope) & ~(crossed & (-rise < 0.5 * gain))
 
 
-def _is_exact(search: Search, slope: Array, eps: float) -> Array:
+def _is_exact(search: Search, slope: Array) -> Array:
     """Whether the latest trial is near enough to the line's minimum for the next direction."""
     first, later = (-share * search.start.slope for share in _UNAIMED_SLOPE)
     near = jnp.abs(slope) <= jnp.where(search.probes + search.trials == 1, first, later)
-    refinable = search.exacting & (search.misfit <= _PARABOLIC) & (search.trials <= _REFINEMENTS)
-    rough = jnp.abs(slope) > -0.1 * eps**0.5 * search.start.slope
+    refinable = search.exacting & (search.misfit <= _PARABOLIC) & (search.trials == 1)
+    rough = jnp.abs(slope) > -_REFINED_SLOPE * search.start.slope
     return (search.aimed | near) & ~(refinable & rough)
 
 

@@ -64,7 +64,7 @@ def run(rule, index, guess, budget):
         search, least = carry
         value, slope = phi(index, search.step)
         options = (
-            _machine.after_probe(search, value),
+            _machine.after_probe(search, value, EPS),
             _machine.after_trial(rule, search, value, slope, EPS),
         )
         search = jax.tree.map(functools.partial(jnp.where, search.probing), *options)
@@ -151,6 +151,39 @@ def test_approximate_conditions_start_once_the_value_settles():
     assert verdict([200.0, 100.0]) == _machine.FAILED
     assert verdict([200.0, 100.01, 100.0]) == _machine.ACCEPTED
     assert verdict([100.0, 100.0]) == _machine.FAILED  # It would end above the solve's start.
+
+
+def probed(fun, guess, exacting, misfit=0.0):
+    """A search along `fun` before and after its probe, behind a line with that misfit."""
+    rule, zero = linesearch.wolfe(), jnp.zeros(())
+    last = _machine.blank(rule, zero)._replace(misfit=zero + misfit)
+    start = jax.value_and_grad(fun)(zero)
+    search = _machine.begin(rule, last, *start, zero + guess, EPS, exacting=exacting)
+    return search, _machine.after_probe(search, fun(search.step), EPS)
+
+
+def shallow(t):
+    """Its whole descent is about ten units in the last place."""
+    return 1e15 + (t - 1.1) ** 2
+
+
+def test_a_far_probe_finds_the_minimum_of_a_parabola_that_rounding_hides():
+    for guess in (0.01, 1.0, 100.0):
+        before, after = probed(shallow, guess, exacting=True)
+        assert before.probing and after.aimed
+        assert after.step == pytest.approx(1.1, rel=1e-8)
+
+
+def test_only_an_exacting_search_behind_a_parabola_probes_far():
+    for exacting, misfit in [(False, 0.0), (True, 0.1)]:
+        before, _ = probed(shallow, 1.0, exacting, misfit)
+        assert not before.probing and before.step == 1
+
+
+def test_a_far_probe_outside_the_domain_goes_back_to_the_guess():
+    before, after = probed(lambda t: jnp.where(t < 50, shallow(t), jnp.nan), 2.0, exacting=True)
+    assert before.step > 50
+    assert after.step == pytest.approx(0.2)
 
 
 def test_each_model_is_exact_for_its_own_kind():

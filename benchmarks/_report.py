@@ -179,9 +179,10 @@ def _draw(results: Mapping[str, Rows], store: Store) -> list[str]:
         if len(costs) > 1:
             count = len(next(iter(costs.values())))
             figure = Figure(figsize=(7.5, 4), layout="constrained")
-            plot_profile(
-                costs, ax=figure.subplots(), title=f"{title}, {count} problems", max_factor=32
-            )
+            ax = figure.subplots()
+            plot_profile(costs, ax=ax, title=f"{title}, {count} problems", max_factor=32)
+            # Slow solvers run through the corner where a short legend would lie.
+            ax.get_legend().set(loc="center left", bbox_to_anchor=(1, 0.5))
             figure.savefig(path, dpi=100)
             links.append(f"![Performance profile: {title}]({path.name})")
     return links

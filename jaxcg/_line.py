@@ -51,8 +51,6 @@ def record(x: Tree, value: Array, grad: Tree, aux: Any, direction: Tree, dtype: 
 
 
 def evaluate(objective: Objective, x: Tree, step: Array, direction: Tree) -> Sample:
-    # Tied to the step, or XLA stores the direction's magnitudes ahead of the loop, as a vector.
-    direction, step = _tree.after(direction, step)
     x = _tree.move(x, step, direction)
     (value, aux), grad = jax.value_and_grad(objective, has_aux=True)(x)
     return record(x, value, _tree.conjugate(grad), aux, direction, step.dtype)
@@ -82,7 +80,9 @@ def follow(
     """
 
     def try_step(carry: tuple[Search, Sample]) -> tuple[Search, Sample]:
-        trial = evaluate(objective, origin.x, carry[0].step, direction)
+        # Tied to the step, or XLA stores the direction's magnitudes ahead of the loop, as a vector.
+        tied, step = _tree.after(direction, carry[0].step)
+        trial = evaluate(objective, origin.x, step, tied)
         return judge(carry[0], trial), trial
 
     unset = jax.tree.map(jnp.zeros_like, origin)  # Cheaper to fill than a copy of the origin.

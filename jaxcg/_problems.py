@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg import _checks, _variables
+from jaxcg._structure import Structure
 from jaxcg._tree import static_field
 from jaxcg._variables import Frame
 
@@ -22,7 +23,7 @@ class Problems:
 
     own: list[Array]  # Each has a row for every problem.
     shared: list[Any]  # With `None` in the place of each of those.
-    structure: Any = static_field()
+    structure: Structure = static_field()
 
     @property
     def size(self) -> int:
@@ -70,7 +71,7 @@ def gather(x0: Any, args: tuple[Any, ...], in_axes: Any) -> Problems:
     return Problems(
         own=[a for i in order if (a := leaves[i]) is not None],
         shared=[paths[i][1] if leaves[i] is None else None for i in order],
-        structure=jax.tree.structure((frame, variables, args)),
+        structure=Structure(jax.tree.structure((frame, variables, args))),
     )
 
 

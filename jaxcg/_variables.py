@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._checks import is_traced
+from jaxcg._structure import Structure
 from jaxcg._tree import Tree, static_field
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
@@ -23,7 +24,12 @@ class Frame:
 
     arrays: tuple[Any, ...]  # Leaves that are arrays but stay fixed, such as counters.
     others: tuple[Any, ...] = static_field()  # Functions, flags.
-    structure: Any = static_field()
+    structure: Structure = static_field()
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields)
+        if not isinstance(self.structure, Structure):  # A stored pickle may hold JAX's own kind.
+            vars(self)["structure"] = Structure(self.structure)
 
     def fill(self, variables: Sequence[Any]) -> Tree:
         """The user's tree, with these variables in it."""
@@ -62,7 +68,7 @@ def split(x0: Any) -> tuple[Frame, list[Array]]:
         )
     arrays = (a if isinstance(a, _ARRAYS) and not _is_inexact(a) else None for a in leaves)
     others = (None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
-    return Frame(tuple(arrays), tuple(others), structure), variables
+    return Frame(tuple(arrays), tuple(others), Structure(structure)), variables
 
 
 def firm(variables: Sequence[Array]) -> list[Array]:

@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import _checks
+from jaxcg._structure import register_distinct
 from jaxcg.linesearch._interpolate import Point
 
 _MAX_TRIALS = 50
@@ -46,13 +46,13 @@ class LineSearch:
         return trial.slope >= self.c2 * start.slope
 
 
-@jax.tree_util.register_dataclass
+@register_distinct
 @dataclasses.dataclass(frozen=True)
 class Wolfe(LineSearch):
     pass
 
 
-@jax.tree_util.register_dataclass
+@register_distinct
 @dataclasses.dataclass(frozen=True)
 class StrongWolfe(LineSearch):
     def _is_flat(self, start: Point, trial: Point) -> Array:
@@ -66,7 +66,7 @@ class _Allowance(NamedTuple):
     descent: Array  # How far f has fallen since the first line.
 
 
-@jax.tree_util.register_dataclass
+@register_distinct
 @dataclasses.dataclass(frozen=True)
 class HagerZhang(LineSearch):
     epsilon: Any

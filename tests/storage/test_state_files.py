@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 import jaxcg
-from tests.solver import saved_problem
-from tests.solver.saved_problem import SOLVER, START, STEPS, advance
+from tests.storage import saved_problem
+from tests.storage.saved_problem import SOLVER, START, STEPS, advance
 
-DATA = pathlib.Path(__file__).parent / "data"
+DATA = pathlib.Path(__file__).parent / "data" / "1.0.0"
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -1,4 +1,4 @@
-"""The solve behind the saved states of `test_storage`.
+"""The solve behind the saved states of `test_state_files`.
 
 As a script, `saved_problem.py SOURCE TARGET` loads a state, takes `STEPS` steps and saves it. The
 files in `data/` hold these solves after `STEPS` steps, so the problem must stay as it is.

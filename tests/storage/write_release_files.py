@@ -1,0 +1,91 @@
+"""The solves behind the stored files in `data/`, and the script that writes those files.
+
+    python tests/storage/write_release_files.py tests/storage/data/VERSION
+
+Run it with a release installed, once for each release that changes a stored format. The files that
+earlier releases wrote depend on these problems, so the problems must stay as they are.
+"""
+
+import functools
+import pathlib
+import pickle
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import serialization
+
+import jaxcg
+
+STEPS = 7
+START = {"a": np.array([-1.2, 0.5], np.float32), "b": np.array([1.0, 2.0], np.float32)}
+STEEPNESSES = np.array([1.0, 10.0, 100.0], np.float32)
+
+
+def valley(x, steepness=10.0):
+    """Two of Rosenbrock's valleys. The minimiser is all ones."""
+    return jnp.sum(steepness * (x["b"] - x["a"] ** 2) ** 2 + (1 - x["a"]) ** 2)
+
+
+def halve(vector):
+    return jax.tree.map(lambda leaf: leaf / 2, vector)
+
+
+SOLVERS = {
+    "auto": jaxcg.Solver(valley),
+    "auto-gtol": jaxcg.Solver(valley, gtol=1e-4, history=5),
+    "auto-no-memory": jaxcg.Solver(valley, memory=0),
+    "prp-wyl": jaxcg.Solver(valley, method="prp-wyl"),
+    "hager-zhang": jaxcg.Solver(valley, method="hager-zhang", memory=2, preconditioner=halve),
+}
+OPTIMISERS = {
+    "auto": jaxcg.cg(),
+    "auto-no-memory": jaxcg.cg(memory=0),
+    "hager-zhang": jaxcg.cg("hager-zhang", preconditioner=halve),
+    "chain": optax.chain(
+        jaxcg.scale_by_cg(), optax.scale(-1.0), jaxcg.scale_by_wolfe_linesearch("hager-zhang")
+    ),
+}
+OPTIONS = {
+    "method": jaxcg.methods.gdshs(c=2.0),
+    "line_search": jaxcg.linesearch.hager_zhang(c2=0.5),
+    "restart": jaxcg.Restart(every=50),
+}
+
+
+def take_steps(solver, *args):
+    state = solver.init(START, *args)
+    return jax.lax.fori_loop(0, STEPS, lambda _, state: solver.step(state, *args), state)
+
+
+def update(optimiser, params, state):
+    value, grad = optax.value_and_grad_from_state(valley)(params, state=state)
+    step, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=valley)
+    return optax.apply_updates(params, step), state
+
+
+def take_updates(optimiser, params, state, count):
+    return jax.lax.fori_loop(0, count, lambda _, run: update(optimiser, *run), (params, state))
+
+
+def write(folder):
+    folder.mkdir(parents=True, exist_ok=True)
+    states = {name: take_steps(solver) for name, solver in SOLVERS.items()}
+    states["batch"] = jax.vmap(lambda s: take_steps(SOLVERS["auto"], s))(STEEPNESSES)
+    states["done"] = take_steps(jaxcg.Solver(valley, max_iter=3))
+    for name, state in states.items():
+        jaxcg.save_state(folder / f"{name}.npz", state)
+    runs = {n: take_updates(opt, START, opt.init(START), STEPS) for n, opt in OPTIMISERS.items()}
+    (folder / "optax.msgpack").write_bytes(serialization.to_bytes(runs))
+    result = jaxcg.minimize(valley, START, history=3)
+    objects = {"states": states, "optax": runs, "result": result, "options": OPTIONS}
+    objects["status"] = jaxcg.Status.STALLED
+    objects["solver"] = jaxcg.Solver(functools.partial(pow, exp=4), gtol=1e-5)
+    for name, stored in objects.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(stored))
+
+
+if __name__ == "__main__":
+    write(pathlib.Path(sys.argv[1]))

@@ -6,13 +6,15 @@ from typing import Any
 
 from jax import Array
 
-from jaxcg import _cache, _implicit, _options, _task, _variables
-from jaxcg._options import Options
-from jaxcg._restart import Restart
-from jaxcg._result import Result
-from jaxcg._variables import Frame
+from jaxcg._autodiff import _implicit
+from jaxcg._base import _cache
+from jaxcg._base._result import Result
+from jaxcg._problem import _options, _traced_problem, _variables
+from jaxcg._problem._options import Options
+from jaxcg._problem._variables import Frame
 from jaxcg.linesearch import LineSearch
 from jaxcg.methods import Method, Products
+from jaxcg.methods._restart import Restart
 
 
 def minimize(
@@ -80,7 +82,7 @@ def minimize(
         >>> print(jnp.array_str(result.x, precision=3), result.success)
         [3. 3.] True
     """
-    args = _task.as_arguments(fun, args)
+    args = _traced_problem.as_arguments(fun, args)
     options = _options.options(
         method=method,
         line_search=line_search,
@@ -99,7 +101,9 @@ def minimize(
     )
     rtol = _implicit.tolerance(derivative_rtol)
     frame, variables = _variables.split(x0)
-    return _task.present(frame, _cache.call(_solve, fun, frame, variables, args, options, rtol))
+    return _traced_problem.present(
+        frame, _cache.call(_solve, fun, frame, variables, args, options, rtol)
+    )
 
 
 def _solve(
@@ -110,6 +114,6 @@ def _solve(
     options: Options,
     rtol: Any,
 ) -> Result:
-    task, x = _task.prepare(fun, frame, _variables.firm(variables), args, options)
+    task, x = _traced_problem.prepare(fun, frame, _variables.firm(variables), args, options)
     fixed, x = _implicit.frozen((task, x))
     return _implicit.attach(task, rtol, fixed.result(fixed.solve(fixed.blank(x))))

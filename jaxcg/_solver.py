@@ -9,12 +9,13 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcg import _cache, _options, _task, _variables
-from jaxcg._options import Options
-from jaxcg._result import Result
-from jaxcg._run import DONE, Run
-from jaxcg._tree import Tree, static_field
-from jaxcg._variables import Frame
+from jaxcg._base import _cache
+from jaxcg._base._result import Result
+from jaxcg._base._tree import Tree, static_field
+from jaxcg._core._state import DONE, Run
+from jaxcg._problem import _options, _traced_problem, _variables
+from jaxcg._problem._options import Options
+from jaxcg._problem._variables import Frame
 
 
 def _from_result(name: str) -> Any:
@@ -36,7 +37,9 @@ class State:
     @property
     def result(self) -> Result:
         """The `Result` so far."""
-        return _task.present(self._frame, _task.report(self._run, list, self._value_dtype))
+        return _traced_problem.present(
+            self._frame, _traced_problem.report(self._run, list, self._value_dtype)
+        )
 
     @property
     def done(self) -> Array:
@@ -74,7 +77,7 @@ class Solver:
     """
 
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
-        _task.as_arguments(fun, ())
+        _traced_problem.as_arguments(fun, ())
         _check_keywords(options)
         self._fun, self._options = fun, _options.options(**options)
 
@@ -105,14 +108,14 @@ def _check_keywords(options: dict[str, Any]) -> None:
 def _init(
     fun: Callable[..., Any], frame: Frame, variables: list[Array], args: Any, options: Options
 ) -> State:
-    task, x = _task.prepare(fun, frame, _variables.firm(variables), args, options)
+    task, x = _traced_problem.prepare(fun, frame, _variables.firm(variables), args, options)
     run = task.blank(x)
     run = task.solve(run, until=run.nit)
     return State(frame, _regroup(run, task.layout.unpack), task.result(run).fun.dtype.name)
 
 
 def _step(fun: Callable[..., Any], state: State, args: Any, options: Options) -> State:
-    task, x = _task.prepare(fun, state._frame, state._run.here.x, args, options)
+    task, x = _traced_problem.prepare(fun, state._frame, state._run.here.x, args, options)
     run = _regroup(state._run, task.layout.pack)
     if _form(run) != _form(task.blank(x)):
         raise ValueError(

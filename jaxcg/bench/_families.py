@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcg import _options
+from jaxcg._problem import _options
 from jaxcg.methods import Method, Products
 
 Options = dict[str, Any]

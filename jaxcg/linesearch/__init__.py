@@ -4,7 +4,7 @@ Each function here returns a `LineSearch` to pass as `line_search=`; its name do
 default constants. Any search goes with any method.
 """
 
-from jaxcg import _checks
+from jaxcg._base import _checks
 from jaxcg.linesearch._conditions import LineSearch, hager_zhang, strong_wolfe, wolfe
 
 __all__ = ["NAMES", "LineSearch", "get", "hager_zhang", "strong_wolfe", "wolfe"]

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _checks
-from jaxcg._structure import register_distinct
+from jaxcg._base import _checks
+from jaxcg._base._structure import register_distinct
 from jaxcg.linesearch._interpolate import Point
 
 _MAX_TRIALS = 50

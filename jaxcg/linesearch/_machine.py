@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._checks import MAX_COUNT
-from jaxcg._tree import once, select
+from jaxcg._base._checks import MAX_COUNT
+from jaxcg._base._tree import once, select
 from jaxcg.linesearch._conditions import LineSearch
 from jaxcg.linesearch._interpolate import Point, cubic, parabola, power_law, secant
 

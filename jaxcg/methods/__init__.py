@@ -8,7 +8,7 @@ direction `a g + b d + c y`.
 from collections.abc import Callable as _Callable
 from typing import Any as _Any
 
-from jaxcg import _checks
+from jaxcg._base import _checks
 from jaxcg.methods._benrabia import gdshs, gshs, memoryless_bfgs, shs
 from jaxcg.methods._classical import cd, dai_liao, dy, fr, hs, ls, prp, prp_plus
 from jaxcg.methods._hager_zhang import adaptive_dai_kou, adaptive_hager_zhang, dai_kou, hager_zhang

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcg import _checks
+from jaxcg._base import _checks
 from jaxcg.methods._classical import hestenes_stiefel
 from jaxcg.methods._method import Coefficients, Method, Products
 

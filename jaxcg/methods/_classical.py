@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _checks
+from jaxcg._base import _checks
 from jaxcg.methods._method import Method, Products
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _checks
-from jaxcg._restart import Restart
+from jaxcg._base import _checks
 from jaxcg.methods._classical import hestenes_stiefel
 from jaxcg.methods._method import Method, Products
+from jaxcg.methods._restart import Restart
 
 _SEARCH = "hager-zhang"
 _RESTART = Restart(cycles=6, quadratic=True)  # Hager and Zhang (2013), Dai and Kou (2013).

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._restart import Restart
-from jaxcg._tree import once, static_field
+from jaxcg._base._tree import once, static_field
+from jaxcg.methods._restart import Restart
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg import _problems
+from jaxcg._batch import _problems
 
 ROWS = np.arange(6.0).reshape(3, 2)
 PLAIN = {"method": "prp+", "gtol": 1e-6}  # A small program, where any solver will do.

@@ -1,0 +1,56 @@
+"""Giving a loop's first state the type that its later states will have on a mesh.
+
+On an explicit mesh an array's type includes the mesh. Inside `jax.shard_map` it includes the axes
+along which devices differ in it. A constant has neither, and cannot start a loop that brings them.
+"""
+
+import contextlib
+from collections.abc import Hashable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+from jaxcg._base._tree import is_distributed
+
+T = TypeVar("T")
+Axes = frozenset[Hashable]
+
+
+def explicit_mesh(tree: Any) -> AbstractMesh | None:
+    """The mesh with explicit axes that some leaf is on."""
+    meshes = (aval.sharding.mesh for aval in _types(tree))
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def mesh_context(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which new arrays belong to the tree's explicit mesh, if it has one.
+
+    Without it, which the user need not have set, even `zeros_like` forgets a sharding.
+    """
+    mesh = explicit_mesh(tree)
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)
+
+
+def varying_axes(tree: Any) -> Axes:
+    """The mesh axes along which any leaf differs. Outside `shard_map` there are none."""
+    return frozenset().union(*(aval.manual_axis_type.varying for aval in _types(tree)))
+
+
+def typed(mesh: AbstractMesh | None, axes: Axes, tree: T) -> T:
+    """The same values, each on this mesh and declared to differ along these axes."""
+
+    def leaf(array: Any) -> Any:
+        if mesh is not None and not is_distributed(array):
+            array = jax.reshard(array, NamedSharding(mesh, PartitionSpec()))
+        missing = axes - varying_axes(array)
+        return lax.pcast(array, tuple(sorted(missing, key=str)), to="varying") if missing else array
+
+    return tree if mesh is None and not axes else jax.tree.map(leaf, tree)
+
+
+def _types(tree: Any) -> list[Any]:
+    return [jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]

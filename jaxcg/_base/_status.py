@@ -1,0 +1,91 @@
+"""Why a solve ended."""
+
+import enum
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._base._checks import is_traced
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. The codes 0 to 3 are those of SciPy's CG.
+
+    Attributes:
+        CONVERGED: The stopping test holds at `x`.
+        MAX_ITER: The limit on iterations was reached.
+        LINE_SEARCH_FAILED: No acceptable step exists, even along the steepest descent.
+        NON_FINITE: NaN or infinity at the start, or in the way of every step.
+        MAX_EVALS: The limit on evaluations was reached.
+        UNBOUNDED: The objective appears to fall without limit.
+        STALLED: Steps are accepted, but have long ceased to improve anything.
+        CALLBACK: The callback asked to stop.
+        RUNNING: The solve has not ended.
+    """
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    LINE_SEARCH_FAILED = 2
+    NON_FINITE = 3
+    MAX_EVALS = 4
+    UNBOUNDED = 5
+    STALLED = 6
+    CALLBACK = 7
+    RUNNING = -1
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the stopping test holds at x.",
+    Status.MAX_ITER: (
+        "Reached the limit on iterations. Raise max_iter or continue from x; if progress is slow, "
+        "rescale the variables or pass a preconditioner."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "The line search found no acceptable step, even along the steepest descent. Check the "
+        "gradient (jax.test_util.check_grads) and that the objective is smooth and deterministic. "
+        "If it is, the tolerance is finer than the precision allows: raise gtol or use float64."
+    ),
+    Status.NON_FINITE: (
+        "The value or gradient is NaN or infinite at the start, or just downhill of x. Check x0 "
+        "and the data (jax_debug_nans finds the operation), or change variables so that the "
+        "minimum lies inside the domain."
+    ),
+    Status.MAX_EVALS: "Reached the limit on evaluations. Raise max_evals or continue from x.",
+    Status.UNBOUNDED: (
+        "The objective appears to be unbounded below. Check its sign, or add a term that keeps "
+        "the variables finite."
+    ),
+    Status.STALLED: (
+        "Stalled: neither the value nor the gradient has improved for many iterations. Raise "
+        "gtol, use float64, rescale the variables or pass a preconditioner."
+    ),
+    Status.CALLBACK: "Stopped at the callback's request. Continue from x to go further.",
+    Status.RUNNING: "Still running: take more steps.",
+}
+
+
+def first_of(reasons: Sequence[tuple[Any, Any]], otherwise: Status, like: Array) -> Array:
+    """The code of the first `(condition, status)` whose condition holds."""
+    code = jnp.full_like(like, int(otherwise))
+    for applies, reason in reversed(reasons):
+        code = jnp.where(applies, int(reason) if isinstance(reason, Status) else reason, code)
+    return code
+
+
+def describe(status: Any) -> Any:
+    """The message of a status code, or nested lists of them for an array of codes."""
+    if is_traced(status):
+        raise TypeError(
+            "A message is text, which does not exist under jit or vmap. Return the whole result "
+            "and read its message outside, or use its status."
+        )
+    codes = np.asarray(status)
+    return [describe(code) for code in codes] if codes.ndim else Status(int(codes)).message

@@ -1,0 +1,104 @@
+"""`minimize_batch`: many independent problems of one form."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxcg._autodiff import _implicit
+from jaxcg._base import _cache, _checks
+from jaxcg._base._result import Result
+from jaxcg._batch import _devices, _problems, _program, _schedule, _threads
+from jaxcg._batch._bar import Bar
+from jaxcg._batch._problems import Problems
+from jaxcg._batch._schedule import Schedule
+from jaxcg._problem import _options, _traced_problem
+from jaxcg._problem._options import Options
+
+
+def minimize_batch(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    in_axes: Any = 0,
+    mesh: Mesh | None = None,
+    schedule: str = "auto",
+    lanes: int | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+    derivative_rtol: float | None = None,
+    **options: Any,
+) -> Result:
+    """Solve many independent problems, each as `minimize` would.
+
+    It gives what `jax.vmap` over `minimize` gives, derivatives included, but no problem waits for
+    a slower one, and the solver's memory does not grow with the batch.
+
+    Args:
+        fun: `fun(x, *args)` for one problem, as for `minimize`.
+        x0: The starts, or one start for all.
+        args: Further arguments of `fun`. Anything but a tuple is one argument.
+        in_axes: The batch axis of each input, or `None` for one that all problems share, as for
+            `jax.vmap` over `(x0, *args)`. The form `(axes of x0, axes of args)` works too. Python
+            numbers and other objects in `args` are always shared.
+        mesh: Devices to spread the batch over, along all axes of the mesh. By default the mesh
+            that the batch is sharded over, if there is one.
+        schedule: `"loop"` solves one problem after another; `"lanes"` solves several at once,
+            vectorised, and replaces each as it ends. `"auto"` takes lanes on an accelerator, and
+            on a CPU only if the objective mostly reads a large array that the problems share.
+        lanes: How many lanes each device has. It implies `schedule="lanes"`.
+        threads: How many threads share a loop on a CPU; by default one for each core. There is
+            only one under `jit` or any other transformation, and with a `callback`.
+        progress: Whether to show a bar on standard error.
+        derivative_rtol: As for `minimize`.
+        **options: The other keywords of `minimize`. They apply to each problem.
+
+    Returns:
+        A `Result` whose arrays have a leading batch axis, in the order of the inputs.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> c = jnp.array([1.0, 2.0, 3.0])
+        >>> result = jaxcg.minimize_batch(lambda x, c: (x - c) ** 2, 0.0, c, in_axes=(None, 0))
+        >>> print(jnp.array_str(result.x, precision=3), result.success)
+        [1. 2. 3.] [ True  True  True]
+    """
+    args = _traced_problem.as_arguments(fun, args)
+    settings, rtol = _options.options(**options), _implicit.tolerance(derivative_rtol)
+    threads = _threads.cores() if threads is None else _checks.size("threads", threads, least=1)
+    problems = _problems.gather(x0, args, in_axes)
+    progress = _checks.flag("progress", progress) and problems.size > 0
+    spread_over = _devices.choose_mesh(mesh, problems)
+    wish = _schedule.schedule(schedule, lanes, _devices.platform(spread_over, problems))
+    inputs = (fun, problems, settings, rtol, wish)
+
+    if spread_over is not None and problems.size:
+        result = _cache.call(_solve_on_mesh, spread_over, *inputs, progress)
+    else:
+        program, shared = _program.build(progress, *inputs)
+        # The user's callback need not be safe to call from several threads.
+        if settings.callback is None and program.can_use_threads(shared, problems.own):
+            result = program.in_threads(shared, problems.own, threads)
+        else:
+            result = program.whole(shared, problems.own)
+    return _traced_problem.present(problems.frames(), result)
+
+
+def _solve_on_mesh(
+    mesh: _devices.AnyMesh,
+    fun: Callable[..., Any],
+    problems: Problems,
+    options: Options,
+    rtol: Any,
+    wish: Schedule,
+    progress: bool,
+) -> Result:
+    bar = Bar(problems.size, _devices.local_count(mesh), -(-problems.size // mesh.size))
+
+    def solve(share: Problems, settings: tuple[Options, Any], device: Array) -> Result:
+        plan = _schedule.plan(fun, share, *settings, wish)
+        return plan.solve(share.own, bar.reporter(device)) if progress else plan.solve(share.own)
+
+    return _devices.spread(mesh, solve, problems, (options, rtol))

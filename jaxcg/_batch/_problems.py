@@ -1,0 +1,118 @@
+"""The inputs of a batch, parted by `in_axes` into what each problem owns and what all share."""
+
+import dataclasses
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._base import _checks
+from jaxcg._base._structure import Structure
+from jaxcg._base._tree import static_field
+from jaxcg._problem import _variables
+from jaxcg._problem._variables import Frame
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problems:
+    """The leaves of `(frame, variables, args)` for a whole batch."""
+
+    own: list[Array]  # Each has a row for every problem.
+    shared: list[Any]  # With `None` in the place of each of those.
+    structure: Structure = static_field()
+
+    @property
+    def size(self) -> int:
+        return len(self.own[0])
+
+    def assemble(self, rows: Sequence[Array]) -> tuple[Frame, list[Array], tuple[Any, ...]]:
+        """The problem that owns these rows."""
+        supply = iter(rows)
+        return self.structure.unflatten(next(supply) if a is None else a for a in self.shared)
+
+    def frames(self) -> Frame:
+        """The frames of all problems, stacked."""
+        frame = self.assemble(self.own)[0]
+        if not jax.tree.leaves(frame):
+            return frame
+        return jax.vmap(lambda rows: self.assemble(rows)[0])(self.own)
+
+
+def gather(x0: Any, args: tuple[Any, ...], in_axes: Any) -> Problems:
+    """Check the inputs against `in_axes`, and bring each batch axis to the front."""
+    frame, variables = _variables.split(x0)
+    x0 = frame.fill(variables)
+    paths = jax.tree.leaves_with_path((x0, args))
+    axes = _axis_of_each(in_axes, x0, args)
+    leaves = [_mapped(path, leaf, axis) for (path, leaf), axis in zip(paths, axes, strict=True)]
+    sizes = {
+        _name(path): len(a) for (path, _), a in zip(paths, leaves, strict=True) if a is not None
+    }
+    if not sizes:
+        raise ValueError(
+            "in_axes maps no array, so there is no batch. Give x0 or one of args a batch axis, or "
+            "call minimize."
+        )
+    if len(set(sizes.values())) > 1:
+        raise ValueError(
+            f"The batch axes differ in length: {sizes}. Mark an input that all problems share "
+            "with None in in_axes: in_axes=(None, 0) shares x0 and maps args."
+        )
+
+    # The frame holds those arrays of x0 that are not variables, in order.
+    x0_at, args_at = jax.tree.unflatten(jax.tree.structure((x0, args)), range(len(paths)))
+    variables_at = frame.extract(x0_at)
+    arrays_at = [i for i in jax.tree.leaves(x0_at) if _is_array(paths[i][1])]
+    order = sorted({*arrays_at} - {*variables_at}) + variables_at + jax.tree.leaves(args_at)
+    return Problems(
+        own=[a for i in order if (a := leaves[i]) is not None],
+        shared=[paths[i][1] if leaves[i] is None else None for i in order],
+        structure=Structure(jax.tree.structure((frame, variables, args))),
+    )
+
+
+def _axis_of_each(in_axes: Any, x0: Any, args: tuple[Any, ...]) -> list[Any]:
+    """An axis or `None` for each leaf. `in_axes` may describe `(x0, *args)` or `(x0, args)`."""
+    in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    for inputs in ((x0, *args), (x0, args)):
+        try:
+            axes = jax.tree.broadcast(in_axes, inputs, is_leaf=lambda axis: axis is None)
+        except ValueError:
+            continue
+        structure: Any = jax.tree.structure(inputs)
+        return structure.flatten_up_to(axes)
+    raise ValueError(
+        "in_axes must be one axis, or a tuple with an entry for x0 and one for each of the "
+        f"{len(args)} args, each an axis, None, or a tree of them as for jax.vmap. It is "
+        f"{in_axes!r}."
+    )
+
+
+def _mapped(path: Any, leaf: Any, axis: Any) -> Array | None:
+    """The leaf with its batch axis first, or `None` if all problems share it."""
+    if axis is not None and (isinstance(axis, bool) or not isinstance(axis, numbers.Integral)):
+        raise TypeError(f"in_axes must hold integers and None, not {axis!r}.")
+    if axis is None or not _is_array(leaf):
+        return None
+    if _checks.is_traced(leaf) and leaf.ndim == 0 and jax.typeof(leaf).weak_type:
+        return None  # What `jit` makes of a Python number.
+    if not -leaf.ndim <= axis < leaf.ndim:
+        raise ValueError(
+            f"in_axes maps axis {axis} of {_name(path)}, whose shape is {leaf.shape}. If all "
+            "problems share it, mark it with None in in_axes."
+        )
+    array = leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
+    return jnp.moveaxis(array, int(axis), 0) if axis else array
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, (jax.Array, np.ndarray, np.generic))
+
+
+def _name(path: Any) -> str:
+    return ("x0", "args")[path[0].idx] + jax.tree_util.keystr(path[1:])

@@ -1,0 +1,128 @@
+"""What optax hands to a stage, checked and put in the form that the solver's parts take."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxcg._base._tree import Tree
+from jaxcg._problem import _objective
+from jaxcg._problem._objective import Traced
+
+_CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
+
+
+class Given(NamedTuple):
+    """The arguments of one update. `value` and `grad` are both there, or both `None`."""
+
+    updates: Tree
+    params: Tree
+    value: Any
+    grad: Tree
+    value_fn: Callable[..., Any]
+    keywords: dict[str, Any]
+    untouched: list[bool]  # For each leaf, whether `updates` is the very array that `grad` is.
+
+
+def zeros(params: Tree) -> Tree:
+    """Zeros in the form of the parameters, which may be Python floats or only shapes."""
+
+    def leaf(path: Any, a: Any) -> jax.Array:
+        numeric = hasattr(a, "dtype") or isinstance(a, (float, complex))
+        if not (numeric and jnp.issubdtype(dtype := jnp.result_type(a), jnp.inexact)):
+            raise TypeError(
+                f"params{jax.tree_util.keystr(path)} is of type "
+                f"{getattr(a, 'dtype', type(a).__name__)}, but parameters must be floating-point "
+                "or complex. Convert it, or leave it out, as "
+                "eqx.filter(model, eqx.is_inexact_array) does."
+            )
+        return jnp.zeros_like(a, dtype)
+
+    return jax.tree.map_with_path(leaf, params)
+
+
+def like(name: str, tree: Tree, template: Tree) -> Tree:
+    """`tree` as arrays of the types in `template`, whose shapes it must have."""
+    expected, found = (jax.tree.map(jnp.shape, t) for t in (template, tree))
+    if jax.tree.flatten(expected) != jax.tree.flatten(found):
+        raise ValueError(
+            f"{name} must have the form of the parameters given to init, {expected}, but has "
+            f"{found}."
+        )
+    return jax.tree.map(lambda a, t: jnp.asarray(a, t.dtype), tree, template)
+
+
+def require_params(stage: str, params: Tree, call: str = _CALL) -> None:
+    if params is None:
+        raise ValueError(f"jaxcg.{stage} needs the parameters. Write\n\n    {call}")
+
+
+def gather(
+    stage: str, updates: Tree, params: Tree, extra: dict[str, Any], value_fn: Any = None
+) -> Given:
+    """Sort the arguments of an update. `value_fn` is the stage's own, if it has one."""
+    require_params(stage, params)
+    extra = dict(extra)
+    value, grad, passed = (extra.pop(name, None) for name in ("value", "grad", "value_fn"))
+    value_fn = value_fn if passed is None else passed
+    if not callable(value_fn):
+        raise TypeError(
+            f"jaxcg.{stage} searches along a line, so it needs the objective as value_fn, a "
+            f"function of the parameters, but got {value_fn!r}. Write\n\n    {_CALL}\n\n"
+            "or, where update is called for you, as by Flax's TrainState,\n\n"
+            f"    opt = jaxcg.{stage}(value_fn=loss)"
+        )
+    keywords = _accepted(value_fn, extra)
+    if value is None or grad is None:
+        return Given(updates, params, None, None, value_fn, keywords, [])
+    if _is_masked(params):  # `optax.masked` leaves keywords as they are, unless told otherwise.
+        grad = jax.tree.map(lambda p, g: p if _is_gap(p) else g, params, grad, is_leaf=_is_gap)
+    pairs = zip(jax.tree.leaves(updates), jax.tree.leaves(grad), strict=False)
+    return Given(updates, params, value, grad, value_fn, keywords, [u is g for u, g in pairs])
+
+
+def objective(given: Given) -> Traced:
+    """`value_fn` with its keywords, traced once."""
+
+    def value(params: Tree) -> Any:
+        output = given.value_fn(params, **given.keywords)
+        if isinstance(output, (tuple, list)):
+            raise TypeError(
+                "value_fn must return the value alone. For a loss that returns (value, aux), pass "
+                "value_fn=lambda params: loss(params)[0]."
+            )
+        return _objective.value_and_aux(output, has_aux=False)
+
+    try:
+        return _objective.trace("value_fn", value, given.params)
+    except Exception as error:
+        if _is_masked(given.params):
+            error.add_note(
+                "Under optax.partition, masked or selective_transform, value_fn is given only "
+                "this stage's parameters, with a MaskedNode for each of the others, and must fill "
+                "those in itself. To hold some parameters fixed, it is simpler to write "
+                "optax.chain(optax.freeze(mask), jaxcg.cg())."
+            )
+        raise
+
+
+def _accepted(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that `value_fn` takes: a chain hands every keyword to every stage."""
+    if not extra:
+        return {}
+    parameters = list(inspect.signature(value_fn).parameters.values())
+    if any(p.kind is p.VAR_KEYWORD for p in parameters):
+        return extra
+    names = {p.name for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+    return {name: argument for name, argument in extra.items() if name in names}
+
+
+def _is_gap(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _is_masked(params: Tree) -> bool:
+    return any(map(_is_gap, jax.tree.leaves(params, is_leaf=_is_gap)))

@@ -1,0 +1,1 @@
+"""From what the user gave to a traced problem that the core can solve."""

@@ -1,0 +1,164 @@
+"""The options of a solve: checking them, and choosing what `"auto"` and `None` stand for."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg import linesearch, methods
+from jaxcg._base import _checks, _tree
+from jaxcg._base._tree import Tree, static_field
+from jaxcg._core import _line
+from jaxcg._core._iteration import Engine
+from jaxcg._core._stopping import Stopping
+from jaxcg._direction._steering import Steering
+from jaxcg._problem._monitor import Callback
+from jaxcg.linesearch import LineSearch
+from jaxcg.methods import Method
+from jaxcg.methods._restart import Restart
+
+MAX_HISTORY = 10**7  # 240 MB in float64.
+MAX_MEMORY = 1000  # Each iteration works on a square matrix of this order.
+
+# What "auto" keeps. Sixteen pairs save 3% of the evaluations that eight need, which is worth their
+# time only while they stay in the processor's cache, and not for a handful of variables. Fewer than
+# four are no better than plain CG.
+_AUTO_BYTES = 2**25
+_CACHE_BYTES = 2**18
+_FEWEST_PAIRS, _USUAL_PAIRS, _MOST_PAIRS = 4, 8, 16
+_AUTO_PLAIN = methods.dai_kou()
+_AUTO_SEARCH = linesearch.wolfe()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Strategy:
+    """The options that decide the iterates. A `method` of `None` is `"auto"`."""
+
+    method: Method | None
+    line_search: LineSearch
+    memory: int | None = static_field()
+    restart: Restart | None = static_field()
+
+    def steering(self, x: Tree, preconditioner: Callable[[Tree], Tree] | None) -> Steering:
+        method, memory = self.method, self.memory
+        if memory is None:
+            memory = _auto_memory(x) if method is None else 0
+        if method is None and not memory:
+            method = _AUTO_PLAIN
+        restart = self.restart or (Restart() if method is None else method._restart)
+        return Steering(method, restart, memory, preconditioner)
+
+
+def _auto_memory(x: Tree) -> int:
+    vector = sum(a.size * _tree.wide_dtype(a.dtype).itemsize for a in jax.tree.leaves(x))
+    pair = max(2 * vector, 1)
+    wanted = max(_USUAL_PAIRS, min(_MOST_PAIRS, _CACHE_BYTES // pair, 2 * _tree.dimension(x)))
+    pairs = min(wanted, _AUTO_BYTES // pair - 1)  # The diagonal takes as much as one more.
+    return pairs if pairs >= _FEWEST_PAIRS else 0
+
+
+def strategy(method: Any, line_search: Any, memory: Any, restart: Any) -> Strategy:
+    is_auto = isinstance(method, str) and _checks.spelling(method) == "auto"
+    method = None if is_auto else methods.get(method)
+    if line_search is None:
+        line_search = _AUTO_SEARCH if method is None else method._line_search
+    if not isinstance(restart, Restart | None):
+        raise TypeError(
+            f"restart must be None or such as jaxcg.Restart(every=50), not {restart!r}."
+        )
+    memory = None if memory is None else _checks.size("memory", memory, most=MAX_MEMORY)
+    return Strategy(method, linesearch.get(line_search), memory, restart)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """All options of a solve. Its leaves are numbers, which may be traced, and functions."""
+
+    strategy: Strategy
+    gtol: Any
+    max_iter: Any
+    max_evals: Any
+    preconditioner: Callable[[Tree], Tree] | None
+    rule: Callable[..., Any] | None  # The method's, as a leaf so that the cache sees what it reads.
+    callback: Callback | None = static_field()
+    norm: float = static_field()
+    relative: bool = static_field()
+    has_aux: bool = static_field()
+    history: int = static_field()
+    progress: bool = static_field()
+
+    def engine(
+        self, x: Tree, value_dtype: Any, preconditioner: Callable[[Tree], Tree] | None
+    ) -> Engine:
+        """The engine for variables like `x`, given the preconditioner in a form that takes them."""
+        eps, x_eps = _line.value_eps(x, value_dtype), _tree.finest_eps(x)
+        max_iter = self.max_iter
+        if max_iter is None:
+            max_iter = min(max(200 * _tree.dimension(x), 20_000), 1_000_000)
+        max_evals = _checks.MAX_COUNT if self.max_evals is None else self.max_evals
+        return Engine(
+            steering=self.strategy.steering(x, preconditioner),
+            line_search=self.strategy.line_search,
+            stopping=Stopping(self.gtol, self.norm, self.relative, eps, x_eps),
+            max_iter=_counter(max_iter),
+            max_evals=_counter(max_evals),
+            history=self.history,
+        )
+
+
+def _counter(limit: Any) -> jax.Array:
+    if _checks.is_traced(limit) and jnp.dtype(limit.dtype).itemsize >= 4:
+        limit = jnp.minimum(limit, _checks.MAX_COUNT)
+    return jnp.asarray(limit, jnp.int32)
+
+
+def options(
+    *,
+    method: Any = "auto",
+    line_search: Any = None,
+    gtol: Any = None,
+    max_iter: Any = None,
+    max_evals: Any = None,
+    has_aux: Any = False,
+    preconditioner: Any = None,
+    history: Any = 0,
+    callback: Any = None,
+    progress: Any = False,
+    norm: Any = math.inf,
+    relative: Any = False,
+    memory: Any = None,
+    restart: Any = None,
+) -> Options:
+    """Check the keywords of `minimize`."""
+    if _checks.is_traced(norm) or norm not in (2, math.inf):
+        raise ValueError(f"norm must be 2 or math.inf, not {norm!r}.")
+    if _checks.flag("relative", relative) and gtol is None:
+        raise ValueError("relative=True multiplies gtol by 1 + |f|, so it needs a gtol.")
+
+    def limit(name: str, value: Any, least: int) -> Any:
+        if value is None or _checks.is_traced(value := _checks.count(name, value, least)):
+            return value
+        return np.int32(value)  # An array, so that a new limit compiles nothing.
+
+    chosen = strategy(method, line_search, memory, restart)
+    _checks.optional_function("callback", callback, "of the result so far")
+    return Options(
+        strategy=chosen,
+        gtol=None if gtol is None else _checks.not_negative("gtol", gtol),
+        max_iter=limit("max_iter", max_iter, 0),
+        max_evals=limit("max_evals", max_evals, 1),
+        preconditioner=_checks.optional_function("preconditioner", preconditioner, "v -> P v"),
+        rule=None if chosen.method is None else chosen.method._rule,
+        callback=None if callback is None else Callback(callback),
+        norm=float(norm),
+        relative=bool(relative),
+        has_aux=_checks.flag("has_aux", has_aux),
+        history=_checks.size("history", history, most=MAX_HISTORY),
+        progress=_checks.flag("progress", progress),
+    )

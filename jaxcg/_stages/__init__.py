@@ -1,1 +1,0 @@
-"""The insides of the optax stages, whose public face is `jaxcg._transform`."""

@@ -1,0 +1,151 @@
+"""With no options: success and nearly all the digits on smooth problems, and no false success."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+from jaxcg import Status
+from tests.core import zoo
+
+UNITS = {
+    "as given": {},
+    "tiny values": {"scale": 1e-12},
+    "huge values": {"scale": 1e9},
+    "shifted": {"shift": 1e8},
+    "shifted down": {"shift": -1e3},
+    "tiny variables": {"unit": 1e-9},
+    "large variables": {"unit": 1e4},
+    "mixed variables": {"unit": 10.0 ** np.array([-2, 2, 0, 1, -1, 2, -2, 0])},
+}
+
+
+@pytest.fixture(params=zoo.AUTO, ids=str, scope="module")
+def setting(request):
+    return request.param
+
+
+def outcome(setting, name, **units):
+    ((_, result, error),) = setting.outcomes(name, **units)
+    return result, error
+
+
+@pytest.mark.parametrize("units", UNITS)
+def test_regular_problems_are_solved_in_any_units(setting, units):
+    for name in zoo.REGULAR.keys() - {"correction"}:
+        result, error = outcome(setting, name, **UNITS[units])
+        assert result.success and error <= 3000 * setting.eps, (name, result.message, error)
+
+
+@pytest.mark.parametrize("units", ["as given", "tiny values", "huge values", "shifted"])
+def test_degenerate_minima_are_solved(setting, units):
+    for name in zoo.DEGENERATE:
+        result, error = outcome(setting, name, **UNITS[units])
+        assert result.success and error <= 3 * setting.eps**0.5, (name, result.message, error)
+
+
+@pytest.mark.parametrize("units", ["as given", "tiny values", "tiny variables"])
+def test_stiff_variables_do_not_hide_the_others(setting, units):
+    for name in zoo.BADLY_SCALED:
+        result, error = outcome(setting, name, **UNITS[units])
+        assert result.success and error <= setting.eps**0.5, (name, result.message, error)
+
+
+def test_a_solution_far_from_the_start_is_not_taken_for_divergence(setting):
+    for name, units in [("brown", {"origin": 100}), ("ellipse", {"unit": 1e12, "shift": -1e3})]:
+        assert outcome(setting, name, **units)[0].success, name
+
+
+@pytest.mark.parametrize("distance", [1e2, 1e3, 1e4])
+def test_far_starts(setting, distance):
+    random = np.random.default_rng(0)
+    for name in ("rosenbrock", "bowl", "logistic", "pseudo-huber", "quartic"):
+        for _ in range(20):
+            start = distance * random.uniform(-1, 1, len(zoo.PROBLEMS[name].start))
+            result, error = outcome(setting, name, start=start)
+            assert result.success and error <= setting.eps**0.5, (name, start, result.message)
+
+
+def test_a_solution_at_zero(setting):
+    for name, problem in zoo.REGULAR.items():
+        result, error = outcome(setting, name, origin=-zoo.padded(problem.solution))
+        assert result.success and error <= 3000 * setting.eps, (name, result.message, error)
+    assert not outcome(setting, "bowl at zero")[0].x.any()
+
+
+def test_a_small_correction_to_large_numbers(setting):
+    """The objective adds 10 to `x`, so its gradient is far noisier than rounding in `x` implies."""
+    x0, case = zoo.pose("correction", setting.dtype)
+    for _ in range(2):
+        result = zoo.solve(x0, case)
+        assert result.success and zoo.error(result.x, case) <= 30 * setting.eps
+        x0 = result.x
+
+
+def test_a_restart_is_almost_no_work(setting):
+    work = []
+    for name in zoo.REGULAR:
+        x0, case = zoo.pose(name, setting.dtype)
+        again = zoo.solve(zoo.solve(x0, case).x, case)
+        assert again.success and again.nit <= 6, name
+        work.append(again.nfev)
+    assert np.median(work) <= 8
+
+
+def test_variables_that_the_objective_ignores_stay_put(setting):
+    x0, case = zoo.pose("regression", setting.dtype)
+    x0[2:], case = 7, case._replace(problem=zoo.pose("rosenbrock", setting.dtype)[1].problem)
+    result = zoo.solve(x0, case)
+    assert result.success and np.all(result.x[2:] == 7)
+
+
+@pytest.mark.parametrize("units", UNITS)
+def test_no_success_where_there_is_no_stationary_point(setting, units):
+    for name in zoo.HOPELESS.keys() - {"ridge", "kink"}:
+        result, _ = outcome(setting, name, **UNITS[units])
+        assert not result.success and np.isfinite(result.x).all(), name
+
+
+@pytest.mark.parametrize("units", [name for name in UNITS if name != "shifted"])
+def test_a_solve_that_jams_on_a_ridge_is_no_success(setting, units):
+    result, error = outcome(setting, "ridge", **UNITS[units])
+    assert not result.success or error < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "status"),
+    [
+        ("edge", {}, Status.NON_FINITE),
+        ("logarithm", {}, Status.UNBOUNDED),
+        ("logarithm", {"shift": 1000}, Status.UNBOUNDED),
+        ("ramp", {"shift": 1e8}, Status.UNBOUNDED),
+        ("kink", {}, Status.LINE_SEARCH_FAILED),
+    ],
+)
+def test_a_failure_names_its_cause(setting, name, units, status):
+    assert outcome(setting, name, **units)[0].status == status
+
+
+def test_a_limit_is_not_success_until_the_solve_is_close(setting):
+    for name in ("rosenbrock", "logistic", "regression"):
+        x0, case = zoo.pose(name, setting.dtype)
+        for limit in range(zoo.solve(x0, case).nit):
+            result = zoo.solve(x0, case, max_iter=limit)
+            assert result.nit <= limit
+            assert result.status == Status.MAX_ITER or zoo.error(result.x, case) < 1e-2
+
+
+def test_a_mean_over_a_million_terms():
+    noise = np.random.default_rng(0).normal(size=(2, 10**6))
+
+    def loss(x, data):
+        return jnp.mean((x[0] - data[0]) ** 2 + 3 * (x[1] - data[1]) ** 2)
+
+    with jax.enable_x64(False):
+        for centre, spread in [(3, 1), (0, 1), (0, 1000), (1e4, 1)]:
+            data = (centre + spread * noise).astype(np.float32)
+            result = jaxcg.minimize(loss, [0, 0], data)
+            assert result.success and result.nfev < 100, (centre, spread, result.message)
+            mean = data.mean(axis=1, dtype=float)
+            np.testing.assert_allclose(result.x, mean, atol=3e-6 * max(centre, spread))

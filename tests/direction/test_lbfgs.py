@@ -1,0 +1,83 @@
+"""The limited memory against dense BFGS updates, and the diagonal under it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+from jaxcg import Restart, methods
+from jaxcg._direction._steering import Steering
+
+N, PAIRS = 7, 3
+
+
+def dense_lbfgs(pairs, p):
+    s, y = pairs[-1]
+    h = (s @ y) / (y @ p @ y) * p
+    for s, y in pairs:
+        v = np.eye(N) - np.outer(s, y) / (s @ y)
+        h = v @ h @ v.T + np.outer(s, s) / (s @ y)
+    return h
+
+
+@pytest.mark.parametrize("method", [None, methods.adaptive_dai_kou(np.inf), methods.hs()])
+@pytest.mark.parametrize("preconditioned", [False, True])
+def test_the_ring_of_pairs_is_dense_lbfgs(method, preconditioned):
+    """Dai-Kou's β vanishes under that matrix; Hestenes-Stiefel's adds `(s·g / s·y) s`."""
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(2, N, N))
+    hessian, p = a @ a.T + np.eye(N), b @ b.T + np.eye(N) if preconditioned else np.eye(N)
+    steering = Steering(method, Restart(), PAIRS, (lambda v: p @ v) if preconditioned else None)
+    steer, x = jax.jit(steering.steer), rng.normal(size=N)
+    course, g0, step, pairs = steering.blank(jnp.asarray(x), jnp.zeros(())), 0 * x, 0.0, []
+    for _ in range(3 * PAIRS):
+        g = hessian @ x + x**3
+        course = steer(course, g, g0, np.abs(g).max(), np.float64(step), np.float64(np.inf))
+        if step:
+            s, y = step * d, g - g0  # noqa: F821
+            pairs = [*pairs, (s, y)][-PAIRS:]
+            expected = -dense_lbfgs(pairs, p) @ g
+            if method is not None and method.name == "hs":
+                expected += (s @ g) / (s @ y) * s
+            np.testing.assert_allclose(course.unit * course.direction, expected, rtol=1e-8)
+        d = np.asarray(course.direction)
+        assert course.slope == pytest.approx(g @ d)
+        step, g0 = -0.8 * (g @ d) / (d @ (hessian + np.diag(3 * x**2)) @ d), g
+        x = x + step * d
+
+
+def test_the_diagonal_undoes_bad_scaling_and_leaves_a_rotation_alone():
+    n = 200
+    curvatures = np.logspace(0, 8, n)
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
+
+    def solve(hessian, max_iter=400, **options):
+        return jaxcg.minimize(
+            quadratic, np.ones(n), (hessian,), gtol=1e-6, max_iter=max_iter, **options
+        )
+
+    scaled, rotated = np.diag(curvatures), rotation * curvatures**0.25 @ rotation.T
+    assert solve(scaled).success
+    assert not solve(scaled, preconditioner=identity).success
+    # Compared before rounding has had time to tell the two programs apart.
+    plain = solve(rotated, 20, preconditioner=identity)
+    np.testing.assert_allclose(solve(rotated, 20).x, plain.x, atol=1e-9)
+
+
+def quadratic(x, hessian):
+    return 0.5 * x @ hessian @ x
+
+
+def identity(v):
+    return v
+
+
+def test_a_restart_clears_the_memory_of_auto():
+    """With one on every iteration it is steepest descent, whose exact steps have a closed form."""
+    hessian, x = np.diag([1.0, 3.0, 9.0]), np.ones(3)
+    result = jaxcg.minimize(quadratic, x, (hessian,), gtol=0, max_iter=3, restart=Restart(every=1))
+    for _ in range(3):
+        g = hessian @ x
+        x = x - (g @ g) / (g @ hessian @ g) * g
+    np.testing.assert_allclose(result.x, x, rtol=1e-6)

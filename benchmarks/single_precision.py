@@ -5,7 +5,8 @@
 Each end point is evaluated again in float64. The reference minimum is the least value that any
 solver reached in `benchmarks.peers`; where there is none yet, CG_DESCENT finds one. optax has no
 stopping test, so it runs until it makes no progress or has used 20,000 gradients, and is credited
-with the best point that it saw. Either solver is cut off after 15 seconds of processor time. The
+with the best point that it saw. Each of jaxcg's successes is also polished in float64, to see
+whether much was left to gain. Either solver is cut off after 15 seconds of processor time. The
 same command resumes after an interruption.
 """
 
@@ -25,6 +26,7 @@ from benchmarks import _float32, peers
 from benchmarks._float32 import Ending, point_file
 from benchmarks._markdown import table
 from benchmarks._measure import Judge, Row
+from benchmarks._polish import polished_value
 from benchmarks._problems import QUICK_STRIDE
 from benchmarks._solvers import MAX_GRADIENTS, SOLVERS
 from benchmarks._stationarity import excusable_gradient
@@ -44,12 +46,24 @@ class Verdict(NamedTuple):
     excusable: float
 
 
+class Polish(NamedTuple):
+    """The value that a float64 solver reaches from a successful end point."""
+
+    problem: str
+    value: float
+
+
 class Case(NamedTuple):
     """All that is known of one run."""
 
     ending: Ending
     verdict: Verdict
     reference: float
+    polished: float  # NaN unless the run was a success.
+
+    @property
+    def premature(self) -> bool:
+        return self.verdict.value - self.polished > CLOSE * (1 + abs(self.verdict.value))
 
     @property
     def excess(self) -> float:
@@ -75,6 +89,18 @@ def judge_missing(problems: Sequence[Problem], endings: Store, verdicts: Store) 
             success = ended[problem.name].success
             excusable = excusable_gradient(problem.fun, x) if success else math.nan
             verdicts.add(solver, Verdict(problem.name, *Judge(problem)(x), excusable))
+            jax.clear_caches()
+
+
+def polish_missing(problems: Sequence[Problem], endings: Store, polishes: Store) -> None:
+    """Polish each success that has not been polished yet."""
+    for solver in _float32.SOLVERS:
+        ended, polished = endings.read(solver), polishes.read(solver)
+        for problem in problems:
+            if problem.name in polished or not getattr(ended.get(problem.name), "success", False):
+                continue
+            x = np.load(point_file(endings.folder, solver, problem.name)).astype(float)
+            polishes.add(solver, Polish(problem.name, polished_value(problem.fun, x)))
             jax.clear_caches()
 
 
@@ -130,6 +156,7 @@ def report(cases: dict[str, list[Case]]) -> str:
         far = [case for case in ours if not case.close]
         parts += [
             _listing("False successes", [case for case in ours if case.false_success]),
+            _listing("Successes that a polish improves", [c for c in ours if c.premature]),
             _listing("NaN results from finite starts", list(filter(_nan_result, ours))),
             _listing("Successes above the reference", [c for c in far if c.ending.success]),
             _listing("Failures above the reference", [c for c in far if not c.ending.success]),
@@ -169,12 +196,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     names = [problem.name for problem in problems]
     folder = options.results / "float32"
     endings, verdicts = Store(folder / "endings", Ending), Store(folder / "verdicts", Verdict)
+    polishes = Store(folder / "polishes", Polish)
     for solver in options.redo:
+        polishes.drop(solver, names)
         verdicts.drop(solver, names)
         endings.drop(solver, names)
     solvers = dict.fromkeys([*(options.solvers or options.redo or choices), *options.redo])
     _solve_in_float32(endings.folder, list(solvers), names)
     judge_missing(problems, endings, verdicts)
+    polish_missing(problems, endings, polishes)
 
     sources = [Store(options.results / "cutest", Row), Store(folder / "references", Row)]
     known = least_values(sources)
@@ -184,7 +214,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     cases = {}
     for solver in choices:
         ended, judged = endings.read(solver), verdicts.read(solver)
-        runs = [Case(ended[n], judged[n], least.get(n, math.nan)) for n in names if n in judged]
+        polished = {name: row.value for name, row in polishes.read(solver).items()}
+        runs = [
+            Case(ended[name], judged[name], least.get(name, math.nan), polished.get(name, math.nan))
+            for name in names
+            if name in judged
+        ]
         if runs:
             cases[solver] = runs
     text = report(cases)

@@ -8,10 +8,13 @@ from jaxcg._minimize import minimize
 from jaxcg._optax._transform import cg, scale_by_cg, scale_by_wolfe_linesearch
 from jaxcg._scipy._method import scipy_method
 from jaxcg._solver import Solver, State
+from jaxcg._storage import _pickles
 from jaxcg._storage._files import load_state, save_state
 from jaxcg.methods._restart import Restart
 
 __version__ = "1.0.0"
+
+_pickles.register_names()
 
 __all__ = [
     "History",

@@ -4,14 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
-
 from jaxcg._autodiff import _implicit
-from jaxcg._base import _cache
 from jaxcg._base._result import Result
-from jaxcg._problem import _options, _traced_problem, _variables
-from jaxcg._problem._options import Options
-from jaxcg._problem._variables import Frame
+from jaxcg._problem import _options, _solve, _traced_problem, _variables
 from jaxcg.linesearch import LineSearch
 from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
@@ -28,7 +23,7 @@ def minimize(
     max_iter: int | None = None,
     max_evals: int | None = None,
     has_aux: bool = False,
-    preconditioner: Callable[[Any], Any] | None = None,
+    preconditioner: Callable[[Any], Any] | str | None = None,
     history: int = 0,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
@@ -40,10 +35,10 @@ def minimize(
 ) -> Result:
     """Find a local minimiser of a smooth function.
 
-    It works eagerly, where it compiles once for each objective and shape, and under `jit`, `vmap`
-    and `scan`. The result's `x`, `fun` and `aux` can be differentiated, in either mode and to any
-    order, with respect to `args` and to whatever `fun` captures. After a failure those derivatives
-    are NaN.
+    It works under `jit`, `vmap` and `scan`, and eagerly. An eager call traces `fun` every time, and
+    compiles only if the trace is a new one. The result's `x`, `fun` and `aux` can be
+    differentiated, in either mode and to any order, with respect to `args` and to whatever `fun`
+    captures. After a failure those derivatives are NaN.
 
     Args:
         fun: `fun(x, *args)`, written in JAX, which returns a real scalar.
@@ -55,12 +50,13 @@ def minimize(
             in 32 MiB, and otherwise Dai-Kou.
         line_search: A name or an object from `jaxcg.linesearch`; by default the method's own.
         gtol: Succeed when the gradient's norm is at most this. By default, solve as well as the
-            precision allows, whatever the scale of `fun`.
+            precision allows, whatever the units of `fun` and of each variable.
         max_iter: The most iterations. By default 200 for each variable, but from 20,000 to a
             million.
         max_evals: The most values to compute, that is, a bound on `nfev`.
         has_aux: Whether `fun` returns `(value, aux)`.
         preconditioner: `v -> P v`, with `P` positive definite and close to the inverse Hessian.
+            `"diagonal"` learns a scale for each variable while solving, as `"auto"` always does.
         history: For how many iterations to keep the value, gradient norm and step size.
         callback: Called on the host after each iteration with the `Result` so far, in NumPy arrays.
             It stops the solve by returning `True` or raising `StopIteration`.
@@ -101,19 +97,6 @@ def minimize(
     )
     rtol = _implicit.tolerance(derivative_rtol)
     frame, variables = _variables.split(x0)
-    return _traced_problem.present(
-        frame, _cache.call(_solve, fun, frame, variables, args, options, rtol)
-    )
-
-
-def _solve(
-    fun: Callable[..., Any],
-    frame: Frame,
-    variables: list[Array],
-    args: tuple[Any, ...],
-    options: Options,
-    rtol: Any,
-) -> Result:
-    task, x = _traced_problem.prepare(fun, frame, _variables.firm(variables), args, options)
-    fixed, x = _implicit.frozen((task, x))
-    return _implicit.attach(task, rtol, fixed.result(fixed.solve(fixed.blank(x))))
+    problem, variables = _traced_problem.trace_problem(fun, frame, variables, args, options)
+    result = _solve.solve(*_implicit.frozen((problem, variables)), fun)
+    return _traced_problem.present(frame, _implicit.attach(problem, rtol, result, fun))

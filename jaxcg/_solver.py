@@ -11,10 +11,12 @@ from jax import Array
 
 from jaxcg._base import _cache
 from jaxcg._base._result import Result
-from jaxcg._base._tree import Tree, static_field
-from jaxcg._core._state import DONE, Run
+from jaxcg._base._structure import static_field
+from jaxcg._base._vectors import Vector
+from jaxcg._core._state import DONE, IterationState
+from jaxcg._direction import _scaled
 from jaxcg._problem import _options, _traced_problem, _variables
-from jaxcg._problem._options import Options
+from jaxcg._problem._traced_problem import TracedProblem
 from jaxcg._problem._variables import Frame
 
 
@@ -31,14 +33,14 @@ class State:
     """
 
     _frame: Frame
-    _run: Run  # Its vectors have a leaf for each of the user's, however the task packs them.
+    _run: IterationState  # Each of its vectors is a list like the user's variables.
     _value_dtype: str = static_field()
 
     @property
     def result(self) -> Result:
         """The `Result` so far."""
         return _traced_problem.present(
-            self._frame, _traced_problem.report(self._run, list, self._value_dtype)
+            self._frame, _traced_problem.result_of(self._run, list, self._value_dtype)
         )
 
     @property
@@ -83,7 +85,10 @@ class Solver:
 
     def init(self, x0: Any, *args: Any) -> State:
         """Evaluate the objective at `x0`, and return the state before the first iteration."""
-        return _cache.call(_init, self._fun, *_variables.split(x0), args, self._options)
+        frame, variables = _variables.split(x0)
+        problem, variables = self._trace(frame, variables, args)
+        run = _cache.call(_init, problem, variables, owner=problem.owner(self._fun))
+        return State(frame, run, problem.value_dtype.name)
 
     def step(self, state: State, *args: Any) -> State:
         """Take one iteration. A state that is done is returned as it is.
@@ -92,7 +97,12 @@ class Solver:
         """
         if not isinstance(state, State):
             raise TypeError(f"step takes the state from init, not {type(state).__name__}.")
-        return _cache.call(_step, self._fun, state, args, self._options)
+        problem, variables = self._trace(state._frame, state._run.iterate.x, args)
+        run = _cache.call(_step, problem, variables, state._run, owner=problem.owner(self._fun))
+        return dataclasses.replace(state, _run=run)
+
+    def _trace(self, frame: Frame, x: list[Array], args: Any) -> tuple[TracedProblem, list[Array]]:
+        return _traced_problem.trace_problem(self._fun, frame, x, args, self._options)
 
 
 def _check_keywords(options: dict[str, Any]) -> None:
@@ -105,40 +115,36 @@ def _check_keywords(options: dict[str, Any]) -> None:
             raise TypeError(f"Solver has no keyword {name!r}. Did you mean {nearest!r}?")
 
 
-def _init(
-    fun: Callable[..., Any], frame: Frame, variables: list[Array], args: Any, options: Options
-) -> State:
-    task, x = _traced_problem.prepare(fun, frame, _variables.firm(variables), args, options)
-    run = task.blank(x)
-    run = task.solve(run, until=run.nit)
-    return State(frame, _regroup(run, task.layout.unpack), task.result(run).fun.dtype.name)
+def _init(problem: TracedProblem, variables: list[Array]) -> IterationState:
+    run = problem.init(variables)
+    return _map_vectors(problem.layout.unpack, problem.solve(run, until=run.nit))
 
 
-def _step(fun: Callable[..., Any], state: State, args: Any, options: Options) -> State:
-    task, x = _traced_problem.prepare(fun, state._frame, state._run.here.x, args, options)
-    run = _regroup(state._run, task.layout.pack)
-    if _form(run) != _form(task.blank(x)):
+def _step(problem: TracedProblem, variables: list[Array], run: IterationState) -> IterationState:
+    run, first = _map_vectors(problem.layout.pack, run), problem.init(variables)
+    if isinstance(first.direction.state, _scaled.ScaledState):  # An older pickle has no scales.
+        run = run._replace(direction=_scaled.with_scales(run.direction))
+    if _form(run) != _form(first):
         raise ValueError(
             "This state does not fit this solver. Pass step a state from the same solver's init, "
             "with args of the same shapes and types; step a batch of states under jax.vmap."
         )
-    run = task.solve(run, until=run.nit + 1)
-    return dataclasses.replace(state, _run=_regroup(run, task.layout.unpack))
+    return _map_vectors(problem.layout.unpack, problem.solve(run, until=run.nit + 1))
 
 
-def _form(run: Run) -> Any:
+def _form(run: IterationState) -> Any:
     return jax.tree.structure(run), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(run)]
 
 
-def _regroup(run: Run, convert: Callable[[Tree], Tree]) -> Run:
-    """The run with `convert` applied to every vector, and to every row of a stack of vectors."""
-    rank = run.here.x[0].ndim
+def _map_vectors(convert: Callable[[Vector], Vector], run: IterationState) -> IterationState:
+    """The state with `convert` applied to every vector, and to every row of a stack of vectors."""
+    rank = run.iterate.x[0].ndim
 
     def visit(node: Any) -> Any:
         if not isinstance(node, list):
             return node
         return convert(node) if node[0].ndim == rank else jax.vmap(visit)(node)
 
-    bare = run._replace(here=run.here._replace(aux=None))
+    bare = run._replace(iterate=run.iterate._replace(aux=None))
     new = jax.tree.map(visit, bare, is_leaf=lambda node: isinstance(node, list))
-    return new._replace(here=new.here._replace(aux=run.here.aux))
+    return new._replace(iterate=new.iterate._replace(aux=run.iterate.aux))

@@ -6,8 +6,26 @@ import os
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import jax
+import pytest
 
 jax.config.update("jax_num_cpu_devices", 4)  # Unsharded arrays stay on the first.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+_COMPILATIONS = []
+
+
+def _note_compilation(event, seconds, **_):
+    if event.endswith("backend_compile_duration"):
+        _COMPILATIONS.append(seconds)
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gets an entry for each program that XLA compiles."""
+    _COMPILATIONS.clear()
+    return _COMPILATIONS

@@ -15,10 +15,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxcg._autodiff import _linear, _modulus
-from jaxcg._base import _checks, _sharding, _tree
+from jaxcg._base import _cache, _checks, _sharding, _vectors
 from jaxcg._base._result import Result
-from jaxcg._base._tree import Tree
-from jaxcg._problem._traced_problem import Task
+from jaxcg._base._traced import Traced
+from jaxcg._base._vectors import Vector
+from jaxcg._problem import _options
+from jaxcg._problem._traced_problem import TracedProblem
 
 T = TypeVar("T")
 
@@ -35,60 +37,72 @@ def frozen(tree: T) -> T:
     return jax.tree.map(lambda a: lax.stop_gradient(a) if _checks.is_traced(a) else a, tree)
 
 
+def attach(problem: TracedProblem, rtol: Any, result: Result, fun: Any) -> Result:
+    """`result`, with the derivatives that it has as the solution of `problem`.
+
+    `fun` is the user's function that the problem was traced from.
+    """
+    if not any(map(_checks.is_traced, problem.fun.constants)):
+        return result
+    # Compiled, or an eager `jax.grad` would compile the linear solver anew on every call.
+    return _cache.call(with_derivatives, problem, rtol, result, owner=problem.owner(fun))
+
+
 @jax.custom_jvp
-def attach(task: Task, rtol: Any, result: Result) -> Result:
-    """`result`, with the derivatives that it has as the solution of `task`."""
+def with_derivatives(problem: TracedProblem, rtol: Any, result: Result) -> Result:
+    """`attach`, for use inside a program that is already being compiled."""
     return result
 
 
-def _attach_jvp(primals: tuple[Task, Any, Result], tangents: Any) -> tuple[Result, Result]:
-    task, rtol, _ = primals
-    result = attach(*primals)  # So that this rule can itself be differentiated.
+def _jvp(primals: tuple[TracedProblem, Any, Result], tangents: Any) -> tuple[Result, Result]:
+    problem, rtol, _ = primals
+    result = with_derivatives(*primals)  # So that this rule can itself be differentiated.
     still = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), result)
-    if all(map(_is_absent, d_constants := tangents[0].objective.constants)):
+    if all(map(_is_absent, d_constants := tangents[0].fun.constants)):
         return result, still
     with _sharding.mesh_context(result):
-        return result, dataclasses.replace(still, **_tangents(task, rtol, result, d_constants))
+        return result, dataclasses.replace(still, **_tangents(problem, rtol, result, d_constants))
 
 
-attach.defjvp(_attach_jvp, symbolic_zeros=True)
+with_derivatives.defjvp(_jvp, symbolic_zeros=True)
 
 
-def _tangents(task: Task, rtol: Any, result: Result, d_constants: list[Any]) -> dict[str, Any]:
+def _tangents(
+    problem: TracedProblem, rtol: Any, result: Result, d_constants: list[Any]
+) -> dict[str, Any]:
     """The tangents of those fields of the result that have one."""
-    objective, theta, d_theta = _in_moving_constants(task, d_constants)
-    x = task.layout.pack(result.x)
+    objective, theta, d_theta = _in_moving_constants(problem, d_constants)
+    x = problem.layout.pack(result.x)
 
-    def gradient(x: Tree, theta: list[Array]) -> Tree:
+    def gradient(x: Vector, theta: list[Array]) -> Vector:
         return jax.grad(lambda x: objective(x, theta)[0])(x)
 
     _, d_value = jax.jvp(lambda theta: objective(x, theta)[0], (theta,), (d_theta,))
     _, d_gradient = jax.jvp(lambda theta: gradient(x, theta), (theta,), (d_theta,))
     # The Hessian is symmetric, and reverse mode also passes through a user's `custom_vjp`.
     _, pull_back = jax.vjp(lambda x: gradient(x, theta), x)
-    d_x = _solve_hessian(
-        task, rtol, result, lambda v: pull_back(v)[0], jax.tree.map(jnp.negative, d_gradient)
-    )
-    tangents = {"x": task.layout.unpack(d_x), "fun": d_value}
+    d_x = _solve_hessian(problem, rtol, result, lambda v: pull_back(v)[0], [-a for a in d_gradient])
+    tangents = {"x": problem.layout.unpack(d_x), "fun": d_value}
     if jax.tree.leaves(result.aux):
         _, tangents["aux"] = jax.jvp(lambda *z: objective(*z)[1], (x, theta), (d_x, d_theta))
     return jax.tree.map(lambda tangent: _only_if(result.success, tangent), tangents)
 
 
 def _in_moving_constants(
-    task: Task, tangents: list[Any]
-) -> tuple[Callable[[Tree, list[Array]], Any], list[Array], list[Array]]:
+    problem: TracedProblem, tangents: list[Any]
+) -> tuple[Callable[[Vector, list[Array]], Any], list[Array], list[Array]]:
     """The objective as `f(x, θ)`, with `θ` and `dθ`, for only those constants that have a tangent.
 
     A zero tangent would not do for the others: data may sit where the derivative is infinite.
     """
-    constants, jaxpr = task.objective.constants, _modulus.smooth(task.objective.jaxpr)
+    constants, program = problem.fun.constants, problem.fun.program
+    program = dataclasses.replace(program, jaxpr=_modulus.smooth(program.jaxpr))
     moving = [index for index, tangent in enumerate(tangents) if not _is_absent(tangent)]
 
-    def objective(x: Tree, theta: list[Array]) -> Any:
+    def objective(x: Vector, theta: list[Array]) -> Any:
         new = dict(zip(moving, theta, strict=True))
         merged = [new.get(index, constant) for index, constant in enumerate(constants)]
-        return dataclasses.replace(task.objective, constants=merged, jaxpr=jaxpr)(x)
+        return Traced(merged, program)(problem.layout.unpack(x))
 
     return objective, [constants[i] for i in moving], [tangents[i] for i in moving]
 
@@ -98,27 +112,21 @@ def _is_absent(tangent: Any) -> bool:
 
 
 def _solve_hessian(
-    task: Task, rtol: Any, result: Result, hessian: _linear.Operator, right: Tree
-) -> Tree:
-    """`hessian⁻¹ right`, as a linear operation that JAX can transpose and differentiate.
+    problem: TracedProblem, rtol: Any, result: Result, hessian: _linear.Operator, right: Vector
+) -> Vector:
+    """`hessian⁻¹ right`, as a linear operation that JAX can transpose and differentiate."""
+    eps = max(map(_vectors.eps_of, (*right, result.fun)))
+    max_iter = result.success.astype(jnp.int32) * _options.default_max_iter(right)
+    precondition = problem.rules.on_vectors(problem.layout) or (lambda vector: vector)
 
-    For complex variables `hessian` is the derivative of `jax.grad`, unconjugated, since that is
-    what JAX takes to be symmetric. Its conjugate is what is positive definite.
-    """
-    eps = max(float(jnp.finfo(a.dtype).eps) for a in (*right, result.fun))
-    unlimited = dataclasses.replace(task, options=dataclasses.replace(task.options, max_iter=None))
-    max_iter = result.success.astype(jnp.int32) * unlimited.engine(right).max_iter
-    precondition = task.preconditioner or (lambda vector: vector)
+    def solve(hessian: _linear.Operator, right: Vector) -> Vector:
+        def narrow(vector: Vector) -> Vector:
+            return [a.astype(like.dtype) for a, like in zip(vector, right, strict=True)]
 
-    def solve(hessian: _linear.Operator, right: Tree) -> Tree:
-        def narrow(vector: Tree) -> Tree:
-            return jax.tree.map(lambda a, like: a.astype(like.dtype), vector, right)
+        def matrix(vector: Vector) -> Vector:
+            return hessian(narrow(vector))
 
-        def matrix(vector: Tree) -> Tree:
-            return _tree.conjugate(hessian(narrow(vector)))
-
-        uphill = _tree.conjugate(right)
-        return narrow(_linear.solve(matrix, precondition, uphill, rtol, eps, max_iter))
+        return narrow(_linear.solve(matrix, precondition, right, rtol, eps, max_iter))
 
     return lax.custom_linear_solve(hessian, right, solve, symmetric=True)
 

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import _tree
-from jaxcg._base._tree import Tree, select
+from jaxcg._base import _vectors
+from jaxcg._base._vectors import Vector, select
 
-Operator = Callable[[Tree], Tree]
+Operator = Callable[[Vector], Vector]
 
 # Relative residuals, as powers of machine epsilon.
 _AIM = 3 / 4  # What the iteration goes for by default,
@@ -19,21 +18,21 @@ _DRIFT = 1 / 4  # How far rounding may part the true residual from the recurrenc
 
 
 class _Iterate(NamedTuple):
-    solution: Tree
-    residual: Tree
-    direction: Tree
+    solution: Vector
+    residual: Vector
+    direction: Vector
     square: Array  # r·Pr.
     span: Array  # d·P⁻¹d.
     stiffest: Array  # The largest curvature met.
     flat: Array  # Whether the last direction had next to none.
-    best: Tree  # The solution with the least residual so far.
+    best: Vector  # The solution with the least residual so far.
     best_square: Array
     nit: Array
 
 
 def solve(
-    matrix: Operator, precondition: Operator, right: Tree, rtol: Any, eps: float, max_iter: Array
-) -> Tree:
+    matrix: Operator, precondition: Operator, right: Vector, rtol: Any, eps: float, max_iter: Array
+) -> Vector:
     """Solve a symmetric system, or return NaN. Residuals are measured in the norm of `P`.
 
     Args:
@@ -44,17 +43,17 @@ def solve(
         eps: The precision of `matrix`.
         max_iter: The most iterations.
     """
-    dtype = _tree.scalar_dtype(right)
-    size = _tree.max_norm(dtype, right)
-    right = jax.tree.map(lambda a: _tree.widen(a) / size.astype(_tree.wide_dtype(a.dtype)), right)
+    dtype = _vectors.scalar_dtype(right)
+    size = _vectors.max_norm(dtype, right)
+    right = _vectors.entrywise(jnp.divide, right, size)
     if rtol is None:
         aim, enough = eps**_AIM, eps**_ENOUGH
     else:
         aim = enough = jnp.maximum(jnp.asarray(rtol, dtype), eps)
 
-    def measure(residual: Tree) -> tuple[Tree, Array]:
+    def measure(residual: Vector) -> tuple[Vector, Array]:
         preconditioned = precondition(residual)
-        return preconditioned, _tree.dot(dtype, residual, preconditioned)
+        return preconditioned, _vectors.dot(dtype, residual, preconditioned)
 
     def unfinished(now: _Iterate) -> Array:
         # The residual cannot grow by more than the condition number. NaN fails this test too.
@@ -65,16 +64,16 @@ def solve(
 
     def step(now: _Iterate) -> _Iterate:
         image = matrix(now.direction)
-        bend = _tree.dot(dtype, now.direction, image)
+        bend = _vectors.dot(dtype, now.direction, image)
         length, curvature = now.square / bend, jnp.abs(bend) / now.span
-        solution = _tree.move(now.solution, length, now.direction)
-        residual = _tree.move(now.residual, -length, image)
+        solution = _vectors.move(now.solution, length, now.direction)
+        residual = _vectors.move(now.residual, -length, image)
         preconditioned, square = measure(residual)
         beta = square / now.square
         return _Iterate(
             solution=solution,
             residual=residual,
-            direction=_tree.move(preconditioned, beta, now.direction),
+            direction=_vectors.move(preconditioned, beta, now.direction),
             square=square,
             span=square + beta**2 * now.span,
             stiffest=jnp.maximum(now.stiffest, curvature),
@@ -85,12 +84,12 @@ def solve(
         )
 
     direction, first = measure(right)
-    zeros, zero = _tree.wide_zeros(right), jnp.zeros_like(first)
+    zeros, zero = _vectors.zeros_like(right), jnp.zeros_like(first)
     count = zero.astype(jnp.int32)
     start = _Iterate(zeros, right, direction, first, first, zero, zero != 0, zeros, first, count)
     end = lax.while_loop(unfinished, step, start)
 
-    _, true_square = measure(_tree.subtract(right, matrix(end.best)))
+    _, true_square = measure(_vectors.subtract(right, matrix(end.best)))
     solved = (first > 0) & (end.best_square <= enough**2 * first)
     solved &= true_square <= (enough + eps**_DRIFT) ** 2 * first
-    return _tree.scale(jnp.where(solved | (size == 0), size, jnp.nan), end.best)
+    return _vectors.scale(jnp.where(solved | (size == 0), size, jnp.nan), end.best)

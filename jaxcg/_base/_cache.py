@@ -1,125 +1,94 @@
-"""Compiling a call once, although its arguments mix arrays with functions and other objects.
+"""Compiling a call once for all arguments of the same form.
 
-Arrays and Python floats are traced. Everything else is part of the key, and functions are held
-weakly, so a program lives only as long as its objective does.
+The user's functions reach this cache already traced, so a compiled program is found by what they
+compute, and their data are among its arguments.
 """
 
 import collections
 import threading
-import types
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxcg._base import _captured
+_CAPACITY = 128  # Programs; the least recently used goes first.
 
-_CAPACITY = 64  # Programs; the least recently used goes first.
 
-_entries: collections.OrderedDict[Hashable, "_Entry"] = collections.OrderedDict()
+class _Entry(NamedTuple):
+    jitted: Any
+    owner: weakref.ref[Any] | None
+
+
+_programs: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` under `jit`. It must return a pytree of arrays.
+def is_eager(*arguments: Any) -> bool:
+    """Whether a call with these arguments runs now, and is not traced by a transformation."""
+    leaves = [jax.device_put(False), *jax.tree.leaves(arguments)]
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
-    An objective may use a NumPy value from `args` as a mask or a shape, or branch on a float. So
-    if tracing fails, it is tried again with fewer of the leaves traced.
+
+def call(function: Callable[..., Any], *arguments: Any, owner: Any = None) -> Any:
+    """`function(*arguments)` under `jit`.
+
+    Args:
+        function: A function that is defined once, and returns a pytree of arrays.
+        *arguments: Their arrays and floats are traced. All else selects the program.
+        owner: If the program holds objects of the user's, an object whose end releases them.
     """
+    return bind(function, *arguments, owner=owner)()
+
+
+def bind(
+    function: Callable[..., Any], *arguments: Any, owner: Any = None, donate: bool = False
+) -> Callable[..., Any]:
+    """`call`, left open for further arrays. With `donate`, those must not be used again."""
+    jitted, arrays = _find(function, arguments, owner, donate)
+    return lambda *further: jitted(arrays, further)
+
+
+def compile_now(
+    function: Callable[..., Any], *arguments: Any, last: np.generic, owner: Any = None
+) -> Callable[[np.generic], Any]:
+    """`bind`, compiled at once for one further argument like `last`."""
+    jitted, arrays = _find(function, arguments, owner, donate=False)
+    compiled = jitted.lower(arrays, (last,)).compile()
+    return lambda last: compiled(arrays, (last,))
+
+
+def _find(
+    function: Callable[..., Any], arguments: Any, owner: Any, donate: bool
+) -> tuple[Any, list[Any]]:
+    """The jitted function for these arguments, and those of their leaves that it takes."""
     leaves, structure = jax.tree.flatten(arguments)
-    refused: list[_Entry] = []
-    for traced in (_is_numeric, _is_data, _is_jax):
-        fixed = [None if traced(leaf) else leaf for leaf in leaves]
-        arrays = [leaf if a is None else None for leaf, a in zip(leaves, fixed, strict=True)]
-        entry = _find(function, structure, fixed)
-        is_last = all(a is None or _is_jax(a) for a in arrays)
-        if entry in refused or (entry.superseded and not is_last):
-            continue
-        try:
-            output = entry.compiled(arrays)
-        except (TypeError, IndexError):  # JAX's complaints about a traced value are among these.
-            if is_last:
-                raise
-            refused.append(entry)
-        else:
-            break
-    for entry in refused:
-        entry.superseded = True
-    return output
-
-
-def _is_numeric(leaf: Any) -> bool:
-    if isinstance(leaf, (np.ndarray, np.generic)):
-        return leaf.dtype.kind not in "OSUmM"
-    return isinstance(leaf, (jax.Array, float, complex))
-
-
-def _is_data(leaf: Any) -> bool:
-    is_array = isinstance(leaf, np.ndarray) and leaf.ndim > 0
-    return _is_jax(leaf) or (is_array and jax.dtypes.issubdtype(leaf.dtype, np.inexact))
-
-
-def _is_jax(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array)
-
-
-def _find(function: Callable[..., Any], structure: Any, fixed: list[Any]) -> "_Entry":
-    key = (function, structure, tuple(map(_key, fixed)))
+    is_array = [isinstance(a, (jax.Array, np.ndarray, np.generic, float, complex)) for a in leaves]
+    fixed = tuple(None if array else a for a, array in zip(leaves, is_array, strict=True))
+    key = (function, structure, fixed)
     with _lock:
-        entry = _entries.pop(key, None)
-        if entry is None or _captured.has_changed(entry.captured, fixed):
-            entry = _Entry(function, structure, fixed, lambda _: _entries.pop(key, None))
-        _entries[key] = entry
-        if len(_entries) > _CAPACITY:
-            _entries.popitem(last=False)
-    return entry
+        if (entry := _programs.pop(key, None)) is None:
+            jitted = jax.jit(_on_arrays(*key), donate_argnums=(1,) * donate)
+            entry = _Entry(jitted, _watch(owner, key))
+        _programs[key] = entry
+        if len(_programs) > _CAPACITY:
+            _programs.popitem(last=False)
+    return entry.jitted, [a if array else None for a, array in zip(leaves, is_array, strict=True)]
 
 
-def _key(leaf: Any) -> Any:
-    if isinstance(leaf, types.MethodType):  # Each lookup makes a new object.
-        return id(leaf.__self__), id(leaf.__func__)
-    return (type(leaf), leaf) if _has_value(leaf) else id(leaf)
+def _on_arrays(function: Callable[..., Any], structure: Any, fixed: tuple[Any, ...]) -> Any:
+    def solve(arrays: list[Any], further: tuple[Any, ...]) -> Any:
+        leaves = [b if a is None else a for a, b in zip(arrays, fixed, strict=True)]
+        return function(*structure.unflatten(leaves), *further)
+
+    return solve
 
 
-def _has_value(leaf: Any) -> bool:
-    """Whether the leaf is compared by what it holds, rather than by identity."""
+def _watch(owner: Any, key: Hashable) -> weakref.ref[Any] | None:
+    """A weak reference to `owner` that drops the program when the owner goes."""
+    owner = getattr(owner, "__self__", owner)  # Each lookup of a method makes a new object.
     try:
-        hash(leaf)
-    except TypeError:
-        return False
-    return type(leaf).__eq__ is not object.__eq__
-
-
-def _reference(leaf: Any, evict: Callable[[Any], Any]) -> Callable[[], Any]:
-    try:
-        if isinstance(leaf, types.MethodType):
-            return weakref.WeakMethod(leaf, evict)
-        if not _has_value(leaf):
-            return weakref.ref(leaf, evict)
-    except TypeError:  # Not every object can be held weakly.
-        pass
-    return lambda: leaf
-
-
-class _Entry:
-    """A compiled call, and what its functions had captured when they were traced."""
-
-    def __init__(
-        self, function: Callable[..., Any], structure: Any, fixed: list[Any], evict: Any
-    ) -> None:
-        references = [_reference(leaf, evict) for leaf in fixed]
-        captured: _captured.Snapshot = {}
-
-        def solve(arrays: list[Any]) -> Any:
-            fixed = [reference() for reference in references]
-            before = _captured.snapshot(fixed)
-            leaves = [b if a is None else a for a, b in zip(arrays, fixed, strict=True)]
-            output = function(*structure.unflatten(leaves))
-            captured.clear()
-            captured.update(_captured.unchanged(before, fixed))
-            return output
-
-        self.captured, self.compiled = captured, jax.jit(solve)
-        self.superseded = False  # Whether the call works only with fewer leaves traced.
+        return weakref.ref(owner, lambda _: _programs.pop(key, None))
+    except TypeError:  # `None` and a few other objects have no weak references.
+        return None

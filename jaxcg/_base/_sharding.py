@@ -12,7 +12,8 @@ import jax
 from jax import lax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from jaxcg._base._tree import is_distributed
+from jaxcg._base._checks import is_traced
+from jaxcg._base._xla import is_distributed
 
 T = TypeVar("T")
 Axes = frozenset[Hashable]
@@ -50,6 +51,17 @@ def typed(mesh: AbstractMesh | None, axes: Axes, tree: T) -> T:
         return lax.pcast(array, tuple(sorted(missing, key=str)), to="varying") if missing else array
 
     return tree if mesh is None and not axes else jax.tree.map(leaf, tree)
+
+
+def put_on_mesh(tree: T, like: Any) -> T:
+    """`typed` for the explicit mesh of `like`. It also works eagerly, which needs the devices."""
+    arrays = (a for a in jax.tree.leaves(like) if isinstance(a, jax.Array) and not is_traced(a))
+    meshes = [array.sharding.mesh for array in arrays if explicit_mesh(array)]  # type: ignore[attr-defined]
+    if meshes and not any(map(is_traced, jax.tree.leaves(tree))):
+        whole = NamedSharding(meshes[0], PartitionSpec())
+        return jax.tree.map(lambda a: a if is_distributed(a) else jax.device_put(a, whole), tree)
+    with mesh_context(like):
+        return typed(explicit_mesh(like), frozenset(), tree)
 
 
 def _types(tree: Any) -> list[Any]:

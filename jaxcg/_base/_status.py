@@ -21,7 +21,7 @@ class Status(enum.IntEnum):
         NON_FINITE: NaN or infinity at the start, or in the way of every step.
         MAX_EVALS: The limit on evaluations was reached.
         UNBOUNDED: The objective appears to fall without limit.
-        STALLED: Steps are accepted, but have long ceased to improve anything.
+        STALLED: Nothing improves any more, but the precision cannot show `x` to be a minimiser.
         CALLBACK: The callback asked to stop.
         RUNNING: The solve has not ended.
     """
@@ -50,13 +50,14 @@ _MESSAGES = {
     ),
     Status.LINE_SEARCH_FAILED: (
         "The line search found no acceptable step, even along the steepest descent. Check the "
-        "gradient (jax.test_util.check_grads) and that the objective is smooth and deterministic. "
-        "If it is, the tolerance is finer than the precision allows: raise gtol or use float64."
+        "gradient (jax.test_util.check_grads), and that the objective is deterministic and smooth: "
+        "a kink, as abs or a norm has at zero, ends a solve here even at the minimum. Otherwise "
+        "the precision is the limit: use float64, rescale the variables, or pass a larger gtol."
     ),
     Status.NON_FINITE: (
         "The value or gradient is NaN or infinite at the start, or just downhill of x. Check x0 "
-        "and the data (jax_debug_nans finds the operation), or change variables so that the "
-        "minimum lies inside the domain."
+        "and the data, or change variables so that the minimum lies inside the domain. To find the "
+        "operation, call jax.value_and_grad(fun) at x on its own, under jax.debug_nans(True)."
     ),
     Status.MAX_EVALS: "Reached the limit on evaluations. Raise max_evals or continue from x.",
     Status.UNBOUNDED: (
@@ -64,17 +65,18 @@ _MESSAGES = {
         "the variables finite."
     ),
     Status.STALLED: (
-        "Stalled: neither the value nor the gradient has improved for many iterations. Raise "
-        "gtol, use float64, rescale the variables or pass a preconditioner."
+        "Stalled: the solve no longer improves, but at this precision x cannot be shown to be a "
+        "minimiser. Use float64, centre and rescale the data or the variables, or pass a gtol that "
+        "the precision can reach."
     ),
     Status.CALLBACK: "Stopped at the callback's request. Continue from x to go further.",
     Status.RUNNING: "Still running: take more steps.",
 }
 
 
-def first_of(reasons: Sequence[tuple[Any, Any]], otherwise: Status, like: Array) -> Array:
+def first_of(reasons: Sequence[tuple[Any, Any]], otherwise: Array) -> Array:
     """The code of the first `(condition, status)` whose condition holds."""
-    code = jnp.full_like(like, int(otherwise))
+    code = otherwise
     for applies, reason in reversed(reasons):
         code = jnp.where(applies, int(reason) if isinstance(reason, Status) else reason, code)
     return code

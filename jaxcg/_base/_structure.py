@@ -14,6 +14,11 @@ import jax
 T = TypeVar("T")
 
 
+def static_field(**options: Any) -> Any:
+    """A field of a registered dataclass that is part of its structure, not a leaf."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
 class Structure:
     """A tree structure that is safe as static data: it compares hashes too, as a `dict` does."""
 

@@ -9,9 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxcg._base import _checks
+from jaxcg._base import _cache, _checks, _traced
 from jaxcg._base._result import Result
+from jaxcg._base._traced import Traced
+from jaxcg._batch import _schedule
+from jaxcg._batch._bar import Bar
 from jaxcg._batch._problems import Problems
+from jaxcg._batch._schedule import Plan, Schedule
+from jaxcg._problem._options import Options
 
 T = TypeVar("T")
 AnyMesh = Mesh | AbstractMesh
@@ -41,18 +46,60 @@ def platform(mesh: AnyMesh | None, problems: Problems) -> str:
     return next(iter(placed[0].devices())).platform if placed else jax.default_backend()
 
 
-def local_count(mesh: AnyMesh) -> int:
-    """How many of the mesh's devices belong to this process."""
-    return len(mesh.local_devices) if isinstance(mesh, Mesh) else mesh.size // jax.process_count()
-
-
-def spread(
-    mesh: AnyMesh, solve: Callable[[Problems, T, Array], Result], problems: Problems, rest: T
+def solve(
+    mesh: AnyMesh,
+    fun: Callable[..., Any],
+    problems: Problems,
+    settings: tuple[Options, Any],
+    wish: Schedule,
+    progress: bool,
 ) -> Result:
-    """Call `solve(share, rest, device_index)` on each device, and join the results in order."""
-    size, axes = problems.size, mesh.axis_names
-    spare = -size % mesh.size
-    leaves, structure = jax.tree.flatten((dataclasses.replace(problems, own=[]), rest))
+    """The results in order. `settings` are the options and the tolerance of derivatives."""
+
+    def plan_on_device(own: list[Array], inputs: tuple[Problems, Any]) -> Plan:
+        shared, (options, rtol) = inputs
+        plan = _schedule.plan(fun, dataclasses.replace(shared, own=own), options, rtol, wish)
+        return jax.tree.map(jnp.asarray, plan)
+
+    # The objective is traced inside `shard_map`, since the mesh is part of every type there.
+    def plan_on_mesh(own: list[Array], *inputs: Any) -> Plan:
+        return _on_each_device(mesh, plan_on_device, own, inputs, by_row=False)
+
+    shared = dataclasses.replace(problems, own=[])
+    make_plan = _traced.trace("fun", plan_on_mesh, problems.own, shared, settings)
+    owner = make_plan.output_types.owner(fun)
+    return _cache.call(_solve, mesh, make_plan, problems.own, progress, owner=owner)
+
+
+def _solve(mesh: AnyMesh, make_plan: Traced, own: list[Array], progress: bool) -> Result:
+    size = len(own[0])
+    local = len(mesh.local_devices) if isinstance(mesh, Mesh) else mesh.size // jax.process_count()
+    bar = Bar(size, local, -(-size // mesh.size))
+
+    def solve_share(own: list[Array], plan: Plan) -> Result:
+        if progress:
+            return plan.solve(own, bar.reporter(lax.axis_index(mesh.axis_names)))
+        return plan.solve(own)
+
+    results = _on_each_device(mesh, solve_share, own, make_plan(own), by_row=True)
+    if size % mesh.size:
+        return jax.tree.map(lambda array: _lay_out(mesh, array, False)[:size], results)
+    return results
+
+
+def _on_each_device(
+    mesh: AnyMesh,
+    function: Callable[[list[Array], T], Any],
+    own: list[Array],
+    shared: T,
+    by_row: bool,
+) -> Any:
+    """Call `function(rows, shared)` on each device's rows of `own`, padded to equal shares.
+
+    The outputs are joined `by_row`, or else they are the same on all devices.
+    """
+    spare = -len(own[0]) % mesh.size
+    leaves, structure = jax.tree.flatten(shared)
     arrays = {i: _lay_out(mesh, a, False) for i, a in enumerate(leaves) if isinstance(a, jax.Array)}
 
     def pad(array: Array) -> Array:
@@ -60,18 +107,15 @@ def spread(
         array = _lay_out(mesh, array, False)
         return jnp.concatenate([array, jnp.repeat(array[-1:], spare, axis=0)])
 
-    def on_device(own: list[Array], arrays: dict[int, Array]) -> Result:
+    def on_device(own: list[Array], arrays: dict[int, Array]) -> Any:
         local = [arrays.get(index, leaf) for index, leaf in enumerate(leaves)]
-        shared, rest = jax.tree.unflatten(structure, local)
-        return solve(dataclasses.replace(shared, own=own), rest, lax.axis_index(axes))
+        return function(own, jax.tree.unflatten(structure, local))
 
-    own = [_lay_out(mesh, pad(a) if spare else a, True) for a in problems.own]
-    by_row, whole = PartitionSpec(axes), PartitionSpec()
+    own = [_lay_out(mesh, pad(a) if spare else a, True) for a in own]
+    rows, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     # Unchecked, so that an objective need not be written with `shard_map`'s types in mind.
-    results = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(by_row, whole), out_specs=by_row, check_vma=False
-    )(own, arrays)
-    return jax.tree.map(lambda a: _lay_out(mesh, a, False)[:size], results) if spare else results
+    specs: dict[str, Any] = {"in_specs": (rows, whole), "out_specs": rows if by_row else whole}
+    return jax.shard_map(on_device, mesh=mesh, **specs, check_vma=False)(own, arrays)
 
 
 def _lay_out(mesh: AnyMesh, array: Array, by_row: bool) -> Array:

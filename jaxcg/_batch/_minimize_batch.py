@@ -3,18 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
 from jax.sharding import Mesh
 
 from jaxcg._autodiff import _implicit
-from jaxcg._base import _cache, _checks
+from jaxcg._base import _checks
 from jaxcg._base._result import Result
 from jaxcg._batch import _devices, _problems, _program, _schedule, _threads
-from jaxcg._batch._bar import Bar
-from jaxcg._batch._problems import Problems
-from jaxcg._batch._schedule import Schedule
 from jaxcg._problem import _options, _traced_problem
-from jaxcg._problem._options import Options
 
 
 def minimize_batch(
@@ -72,33 +67,12 @@ def minimize_batch(
     progress = _checks.flag("progress", progress) and problems.size > 0
     spread_over = _devices.choose_mesh(mesh, problems)
     wish = _schedule.schedule(schedule, lanes, _devices.platform(spread_over, problems))
-    inputs = (fun, problems, settings, rtol, wish)
 
     if spread_over is not None and problems.size:
-        result = _cache.call(_solve_on_mesh, spread_over, *inputs, progress)
+        result = _devices.solve(spread_over, fun, problems, (settings, rtol), wish, progress)
     else:
-        program, shared = _program.build(progress, *inputs)
+        plan = _schedule.plan(fun, problems, settings, rtol, wish)
         # The user's callback need not be safe to call from several threads.
-        if settings.callback is None and program.can_use_threads(shared, problems.own):
-            result = program.in_threads(shared, problems.own, threads)
-        else:
-            result = program.whole(shared, problems.own)
+        threads = threads if settings.callback is None else None
+        result = _program.solve(plan, problems.own, threads, progress, plan.owner(fun))
     return _traced_problem.present(problems.frames(), result)
-
-
-def _solve_on_mesh(
-    mesh: _devices.AnyMesh,
-    fun: Callable[..., Any],
-    problems: Problems,
-    options: Options,
-    rtol: Any,
-    wish: Schedule,
-    progress: bool,
-) -> Result:
-    bar = Bar(problems.size, _devices.local_count(mesh), -(-problems.size // mesh.size))
-
-    def solve(share: Problems, settings: tuple[Options, Any], device: Array) -> Result:
-        plan = _schedule.plan(fun, share, *settings, wish)
-        return plan.solve(share.own, bar.reporter(device)) if progress else plan.solve(share.own)
-
-    return _devices.spread(mesh, solve, problems, (options, rtol))

@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base import _checks
-from jaxcg._base._structure import Structure
-from jaxcg._base._tree import static_field
+from jaxcg._base._structure import Structure, static_field
 from jaxcg._problem import _variables
 from jaxcg._problem._variables import Frame
 

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._autodiff import _implicit
-from jaxcg._base import _checks, _sharding
+from jaxcg._base import _checks, _sharding, _traced
 from jaxcg._base._result import Result
-from jaxcg._base._tree import static_field
+from jaxcg._base._structure import static_field
+from jaxcg._base._traced import Traced
 from jaxcg._batch import _lanes
 from jaxcg._batch._lanes import Report
 from jaxcg._batch._problems import Problems
-from jaxcg._problem import _objective, _traced_problem, _variables
-from jaxcg._problem._objective import Traced
+from jaxcg._problem import _traced_problem
 from jaxcg._problem._options import Options
+from jaxcg._problem._traced_problem import TracedProblem
 
 _NAMES = ("auto", "loop", "lanes")
 
@@ -60,23 +61,27 @@ def schedule(name: Any, lanes: Any, platform: str) -> Schedule:
 class Plan:
     """How to solve any number of problems of one form. Its leaves are all that they share."""
 
-    setup: Traced  # From a problem's rows to its task and start.
+    setup: Traced  # From a problem's rows to that problem and its start.
     rtol: Any
     lanes: int | None = static_field()  # With none, problems run one after another.
+
+    def owner(self, fun: Any) -> Any:
+        """As `TracedProblem.owner`."""
+        return self.setup.output_types[0].owner(fun)
 
     def solve(self, data: list[Array], report: Report = lambda before, now: None) -> Result:
         """The differentiable results of the problems that own the rows of `data`."""
         size = len(data[0])
         setup, rows = _implicit.frozen((self.setup, data))
 
-        def solve_one(problem: tuple[Array, list[Array]]) -> Result:
-            task, x = setup(problem[1])
-            result = task.result(task.solve(task.blank(x)))
-            report(problem[0], problem[0] + 1)
+        def solve_one(numbered: tuple[Array, list[Array]]) -> Result:
+            problem, variables = setup(numbered[1])
+            result = problem.result(problem.solve(problem.init(variables)))
+            report(numbered[0], numbered[0] + 1)
             return result
 
         def attach(rows: list[Array], result: Result) -> Result:
-            return _implicit.attach(self.setup(rows)[0], self.rtol, result)
+            return _implicit.with_derivatives(self.setup(rows)[0], self.rtol, result)
 
         with _sharding.mesh_context((self, data)):
             if self.lanes is None or size == 0:
@@ -91,32 +96,36 @@ def plan(
 ) -> Plan:
     """Trace the objective for one problem, and choose the schedule from what that shows."""
 
-    structures = []  # Kept from JAX, whose caches would hold on to the objective's data with it.
-
-    def prepare(rows: list[Array]) -> list[Any]:
-        frame, variables, args = problems.assemble(rows)
-        prepared = _traced_problem.prepare(fun, frame, _variables.firm(variables), args, options)
-        structures.append(jax.tree.structure(prepared))
-        return jax.tree.leaves(prepared)
+    def trace_one(rows: list[Array], shared: Problems, options: Options) -> Any:
+        return _traced_problem.trace_problem(fun, *shared.assemble(rows), options)
 
     with _sharding.mesh_context(problems):
-        rows = [a[0] if len(a) else jnp.zeros(a.shape[1:], a.dtype) for a in problems.own]
-    setup = dataclasses.replace(_objective.trace("fun", prepare, rows), structure=structures.pop())
+        rows = [_row_type(array) for array in problems.own]
+    setup = _traced.trace("fun", trace_one, rows, dataclasses.replace(problems, own=[]), options)
     return Plan(setup, rtol, wish.lanes or _choose_lanes(wish, setup, rows))
 
 
+def _row_type(array: Array) -> Any:
+    """A row of the array, or only its type if that says all."""
+    if len(array) and not jax.typeof(array).sharding.mesh.empty:
+        return array[0]
+    return jax.ShapeDtypeStruct(array.shape[1:], array.dtype)
+
+
 def _choose_lanes(wish: Schedule, setup: Traced, rows: list[Array]) -> int | None:
-    task, x = setup(rows)
-    intermediates = [v.aval for equation in task.objective.jaxpr.eqns for v in equation.outvars]
-    own = _bytes((rows, jax.eval_shape(task.blank, x), intermediates))
-    on_cpu = wish.platform == "cpu"
+    problem, x = setup.output_types
+    on_cpu, shared = wish.platform == "cpu", _bytes(setup.constants)
+    if wish.name == "loop" or (wish.name == "auto" and on_cpu and shared < _SHARED_BYTES):
+        return None
+    intermediates = [v.aval for e in problem.fun.program.jaxpr.eqns for v in e.outvars]
+    state = jax.eval_shape(lambda rows: TracedProblem.init(*setup(rows)), rows)
+    own = _bytes((rows, state, intermediates))
     lanes = min(_CPU_LANES if on_cpu else _ACCELERATOR_LANES, _LANE_BYTES // own)
-    if wish.name != "auto":
-        return max(lanes, 1) if wish.name == "lanes" else None
-    if any(any(jax.typeof(block).sharding.spec) for block in x):
+    if wish.name == "lanes":
+        return max(lanes, 1)
+    if any(any(variable.sharding.spec) for variable in x):
         return None  # One such problem already occupies all its devices.
-    mostly_shared = _bytes(setup.constants) >= max(_SHARED_BYTES, _SHARED_RATIO * own)
-    return lanes if lanes > 1 and (mostly_shared or not on_cpu) else None
+    return lanes if lanes > 1 and (shared >= _SHARED_RATIO * own or not on_cpu) else None
 
 
 def _bytes(tree: Any) -> int:

@@ -1,7 +1,10 @@
-"""The solver as a state machine: its hot transitions, and the loop that drives them.
+"""One iteration, in the three steps that every front end calls in turn.
 
-`absorb` takes a finished search and makes the run's next request, or pauses. A pause is rare, and
-`resume` deals with it outside the hot loop.
+1. `start_search` begins a line search along the current direction.
+2. `check_trial` is given each trial point, until the search ends.
+3. `finish_iteration` moves to the new point, tests for a stop, and finds the next direction.
+
+Whatever is rare, such as the end of the solve, pauses the iteration and is left to `_pause.resume`.
 """
 
 import dataclasses
@@ -9,211 +12,244 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxcg._base import _tree
-from jaxcg._base._loop import Packed, Packing
+from jaxcg._base import _vectors, _xla
 from jaxcg._base._status import Status, first_of
-from jaxcg._base._tree import Tree, select
-from jaxcg._core import _line, _pause, _stopping
-from jaxcg._core._line import Objective, Sample
-from jaxcg._core._state import DONE, REMEDY, RETURN, SEARCH, START, Run
-from jaxcg._core._stopping import Stopping, Watch
-from jaxcg._direction._steering import Steering
-from jaxcg.linesearch import LineSearch, _machine
-from jaxcg.linesearch._machine import Search
-
-_RUNNING = int(Status.RUNNING)
-
-_Carry = tuple[Run, tuple[Tree, Tree]]  # With the vectors that trials are written to.
+from jaxcg._base._vectors import Vector, select
+from jaxcg._core import _divergence, _newton, _point, _progress, _state, _stationarity
+from jaxcg._core._divergence import Start
+from jaxcg._core._point import EvaluatedPoint, Trial
+from jaxcg._core._state import (
+    ITERATING,
+    NEWTON_STEP,
+    RETURNING,
+    STARTING,
+    TESTING,
+    TRYING_ZERO,
+    BestPoint,
+    IterationState,
+)
+from jaxcg._core._tolerance import Tolerance
+from jaxcg._direction._rule import DirectionRule, Step, init_direction
+from jaxcg.linesearch import LineSearch, _start, _trial
+from jaxcg.linesearch._state import ACCEPTED, FAILED, SearchState, init_memory
 
 
 @dataclasses.dataclass(frozen=True)
-class Engine:
-    """The transitions of a `Run`, for one choice of options.
+class Iteration:
+    """The transitions of an `IterationState`, for one choice of options.
 
     Attributes:
-        monitor: Called as `monitor(run, moved)` after every search; a true answer ends the solve.
+        eps: The relative precision of the objective's values.
+        history: For how many iterations to keep a record.
+        monitor: Called as `monitor(state, moved)` after every search. A true answer ends the solve.
     """
 
-    steering: Steering
+    direction_rule: DirectionRule
     line_search: LineSearch
-    stopping: Stopping
-    max_iter: Any
-    max_evals: Any
+    tolerance: Tolerance
+    eps: float
+    max_iter: Array
+    max_evals: Array
     history: int
-    monitor: Callable[[Run, Array], Array] | None = None
+    monitor: Callable[[IterationState, Array], Array] | None = None
 
-    # Whole loops, for an objective that JAX can call.
+    @property
+    def tests_stationarity(self) -> bool:
+        """Whether success is decided by the stationarity test, because there is no `gtol`."""
+        return self.tolerance.gtol is None
 
-    def solve(self, objective: Objective, run: Run, until: Array | None = None) -> Run:
-        """Run to the end, or until `until` iterations are complete."""
-
-        def wanted(run: Run) -> Array:
-            going = run.phase != DONE
-            return going if until is None else going & (~run.is_searching | (run.nit < until))
-
-        def busy(carry: _Carry) -> Array:
-            return wanted(carry[0]) & ~carry[0].paused
-
-        def advance(carry: _Carry) -> _Carry:
-            run, scratch = carry
-            # Under `vmap` a member that waits is advanced too, and the outcome dropped. With its
-            # search over, it prolongs no other's and makes no call to the user's callback.
-            verdict = jnp.where(busy(carry), run.search.verdict, _machine.FAILED)
-            search, direction = run.search._replace(verdict=verdict), run.course.direction
-            if self.line_search.probe:
-                search = _line.probe(objective, search, run.here.x, direction, self.stopping.eps)
-            judge = functools.partial(self.judge, run)
-            search, trial = _line.follow(objective, search, run.here, direction, judge, scratch)
-            return self.absorb(run, search, trial), (trial.x, trial.grad)
-
-        def episode(packed: Packed) -> Packed:
-            packed = packing.loop(busy, functools.partial(packing.apply, advance), packed)
-            return packing.apply(lambda c: (self.resume(c[0]), c[1]), packed)
-
-        carry = (run, (run.here.x, run.here.grad))
-        packing = Packing(carry, run.here.value.dtype)
-        return packing.unpack(packing.loop(lambda c: wanted(c[0]), episode, packing.pack(carry)))[0]
-
-    # Single transitions, for any driver.
-
-    def blank(self, x: Tree, aux: Any, zero: Array) -> Run:
-        """A run that asks for the first evaluation. `zero` has the type of all scalars."""
-        here, count = _line.blank(x, aux, zero), zero.astype(jnp.int32)
-        return Run(
-            here=here,
-            status=count + _RUNNING,
+    def init(self, x: Vector, aux: Any, zero: Array) -> IterationState:
+        """The state that asks for the evaluation at `x`. `zero` has the type of all scalars."""
+        point, count = _point.unevaluated(x, aux, zero), zero.astype(jnp.int32)
+        direction = init_direction(self.direction_rule, x, zero)
+        return IterationState(
+            iterate=point,
+            direction=_state.direction_along(direction, direction.vector),
+            search_memory=init_memory(self.line_search, zero),
+            start=Start.at(point),
+            progress=_progress.init_progress(point),
+            test_memory=_stationarity.init_memory(x, zero),
+            best=BestPoint(point.grad, zero + jnp.inf),
+            phase=count + STARTING,
+            paused=zero != 0,
+            status=count + int(Status.RUNNING),
             nit=count,
             nfev=count,
             njev=count,
-            phase=count + START,
-            paused=zero != 0,
-            course=self.steering.blank(x, zero),
-            search=_machine.blank(self.line_search, zero),
-            watch=_stopping.begin(here),
-            best=here.grad,
-            best_value=zero + jnp.inf,
             history=lax.broadcast(zero + jnp.nan, (self.history, 3)) if self.history else None,
         )
 
-    def judge(self, run: Run, search: Search, trial: Sample) -> Search:
-        """Pass a trial to the search."""
-        stop = self.stopping
-        enough = stop.is_met(trial) | stop.has_diverged(run.watch, trial)
-        return _machine.after_trial(
-            self.line_search, search, trial.value, trial.slope, stop.eps, enough
-        )
-
-    def absorb(self, run: Run, search: Search, trial: Sample) -> Run:
-        """Act on a search that has reached its verdict with `trial`."""
-        starting, searching = run.phase == START, run.is_searching
-        futile = self._is_futile(run, search, trial)
-        moved = searching & (search.verdict != _machine.FAILED) & ~futile
-        moved &= run.nit < self.max_iter
-        if self.stopping.gtol is None:  # A point that only rounding favours can be far worse.
-            lower = _stopping.is_lower(trial.value, run.here.value, self.stopping.eps)
-            moved &= lower | (search.verdict == _machine.ACCEPTED)
-        returned = (run.phase == RETURN) & ~jnp.isnan(trial.slope) & (trial.value < run.here.value)
-        taken = _tree.once(starting | moved | returned)
-        value = jnp.where(taken, trial.value, run.here.value)
-        passed_over = searching & (search.lowest_value < jnp.minimum(run.best_value, value))
-        lowest = functools.partial(_tree.move, run.here.x, search.lowest_step, run.course.direction)
-        best, taken = _tree.after(_tree.seldom(passed_over, lowest, run.best, run.best), taken)
-        here = select(taken, trial, run.here)
-
-        new = run._replace(
-            here=here,
-            nit=run.nit + moved.astype(jnp.int32),
-            nfev=run.nfev + search.probes + search.trials,
-            njev=run.njev + search.trials,
-            watch=self._watch(run, here, search, trial, futile),
-            best=best,
-            best_value=jnp.where(passed_over, search.lowest_value, run.best_value),
-            history=self._log(run, here, search, moved),
-        )
-        status = self._status(run, new, search, moved, futile)
-        paused = status != _RUNNING
-        if self.stopping.gtol is None:
-            settled = (run.phase == SEARCH) & self.stopping.is_settled(new.watch, here, new.nit)
-            paused |= settled | run.is_checking
-        new = new._replace(status=status, paused=paused, phase=jnp.where(paused, run.phase, SEARCH))
-
-        accepted = (run.phase == SEARCH) & (search.verdict == _machine.ACCEPTED)
-        step = jnp.where(accepted, search.step, 0)
-        course = self.steering.steer(
-            run.course, here.grad, run.here.grad, here.grad_norm, step, search.misfit
-        )
-        if self.stopping.gtol is None:  # `resume` needs the nudged gradient, and no direction.
-            nudged = jax.tree.map(_tree.widen, trial.grad)
-            course = course._replace(direction=select(run.is_checking, nudged, course.direction))
-        guess = self.steering.first_guess(course, here.value, here.grad_norm, here.x_norm)
-        last = search._replace(noise=jnp.where(searching, search.noise, run.search.noise))
-        search = _machine.begin(
+    def start_search(self, state: IterationState) -> SearchState:
+        direction, searching = state.direction, state.may_make_many_trials
+        high_accuracy = self.direction_rule.needs_high_accuracy(direction)
+        return _start.start_search(
             self.line_search,
-            last,
-            here.value,
-            course.slope,
-            guess,
-            self.stopping.eps,
-            self._spare(new),
-            self.steering.is_exacting(course),
+            state.search_memory,
+            state.iterate.value,
+            direction.slope,
+            direction.guess,
+            self.eps,
+            max_evals=jnp.where(searching, state.evaluations_left(self.max_evals, self.eps), 1),
+            high_accuracy=high_accuracy,
         )
-        course, taken = _tree.after(course, taken)
-        here = here._replace(grad=select(taken, trial.grad, run.here.grad))
-        return new._replace(here=here, course=course, search=search)
 
-    def resume(self, run: Run) -> Run:
-        """Turn a pause into the next request, or the end."""
-        return _pause.resume(run, self.stopping, self.line_search, self.max_iter, self.max_evals)
+    def check_trial(self, start: Start, search: SearchState, trial: Trial) -> SearchState:
+        point = trial.point
+        diverged = _divergence.has_diverged(start, point, self.eps)
+        ends_solve = self.tolerance.is_met(point) | diverged
+        return _trial.check_trial(
+            self.line_search, search, point.value, trial.slope, self.eps, ends_solve
+        )
 
-    def _is_futile(self, run: Run, search: Search, trial: Sample) -> Any:
-        """Whether this search was a remedy that got nowhere, so that the solve stays put."""
-        if self.stopping.gtol is not None:
-            return np.False_
-        return (run.phase == REMEDY) & ~self.stopping.is_remedied(run.watch, search, trial)
+    def finish_iteration(
+        self, state: IterationState, search: SearchState, trial: Trial
+    ) -> IterationState:
+        """Act on a search that has ended with `trial`."""
+        moved = self._is_new_iterate(state, search, trial.point)
+        taken = _xla.fusion_barrier(moved | _is_requested_point(state, trial.point))
+        best, taken = _xla.order_after(_update_best(state, search, trial.point, taken), taken)
+        iterate = select(taken, trial.point, state.iterate)
+        new = state._replace(
+            iterate=iterate,
+            best=best,
+            search_memory=select(state.is_searching, search.memory, state.search_memory),
+            nit=state.nit + moved.astype(jnp.int32),
+            nfev=state.nfev + search.nfev,
+            njev=state.njev + search.njev,
+            history=self._record_history(state, iterate, search, moved),
+        )
+        new = self._update_progress(new, state.iterate, search, trial, moved)
+        new = self._test_for_stop(new, search, moved)
 
-    def _watch(self, run: Run, here: Sample, search: Search, trial: Sample, futile: Array) -> Watch:
-        seen = self.stopping.observe(run.watch, here, search, trial)
-        watch = select(run.is_searching & ~futile, seen, run.watch)
-        if self.stopping.gtol is None:
-            watch = watch._replace(
-                patience=jnp.where(futile, 2, 1) * watch.patience,
-                revived=jnp.where((run.phase == REMEDY) & ~futile, run.nit, watch.revived),
-            )
-        return select(run.phase == START, _stopping.begin(here), watch)
+        # Anything but an accepted step along the method's own direction makes the method restart.
+        continued = (state.phase == ITERATING) & (search.status == ACCEPTED)
+        step = Step(
+            size=_xla.fusion_barrier(jnp.where(continued, search.step, 0)),
+            quadratic_error=search.quadratic_error,
+            previous_grad=state.iterate.grad,
+            grad=iterate.grad,
+            grad_norm=iterate.grad_norm,
+            value=iterate.value,
+            x=iterate.x,
+            x_norm=iterate.x_norm,
+        )
+        new = new._replace(direction=self.direction_rule.next_direction(state.direction, step))
 
-    def _status(self, old: Run, new: Run, search: Search, moved: Array, futile: Array) -> Array:
-        """The first reason to stop that applies."""
-        stop, here, watch = self.stopping, new.here, new.watch
-        accepted = search.verdict == _machine.ACCEPTED
-        cleared = futile & watch.passed & (accepted | (self._spare(new) > 0))
-        stuck = (old.phase == SEARCH) & ~accepted & old.course.cold & (~moved | (watch.idle > 0))
-        interrupted = self.monitor(new, moved) if self.monitor else False
+        # The old gradient is overwritten only now that nothing more reads it.
+        (direction, test_memory), taken = _xla.order_after((new.direction, new.test_memory), taken)
+        iterate = iterate._replace(grad=select(taken, trial.point.grad, state.iterate.grad))
+        return new._replace(iterate=iterate, direction=direction, test_memory=test_memory)
+
+    def _is_new_iterate(
+        self, state: IterationState, search: SearchState, point: EvaluatedPoint
+    ) -> Array:
+        """Whether the search has found the next iterate."""
+        found = state.is_searching & (search.status != FAILED) & (state.nit < self.max_iter)
+        if not self.tests_stationarity:
+            return found
+        # A point that only rounding in f favours can have a far larger gradient.
+        lower = _state.is_lower(point.value, state.iterate.value, self.eps)
+        return found & (lower | (search.status == ACCEPTED))
+
+    def _update_progress(
+        self,
+        state: IterationState,
+        previous: EvaluatedPoint,
+        search: SearchState,
+        trial: Trial,
+        moved: Array,
+    ) -> IterationState:
+        """Update what the stopping rules remember. `previous` is the iterate before the search."""
+        point = state.iterate
+        length = search.step * trial.direction_norm
+        progress, improved = _progress.update_progress(
+            state.progress, point, search, length, state.start.value, self.eps
+        )
+        start, progress = select(
+            state.phase == STARTING,
+            (Start.at(point), _progress.init_progress(point)),
+            (state.start, select(state.is_searching, progress, state.progress)),
+        )
+        state = state._replace(start=start, progress=progress)
+        if not self.tests_stationarity:
+            return state
+
+        memory, y = state.test_memory, _vectors.subtract(point.grad, previous.grad)
+        s_y = search.step * (trial.slope - search.line.start.slope)
+        s_y = jnp.where(moved & (search.status == ACCEPTED), s_y, 0)
+        kept = (state.phase == NEWTON_STEP) & _stationarity.has_kept_its_promise(
+            search, trial.slope
+        )
+        improved |= kept & ~_progress.has_stalled(progress, state.nit)
+        progressed = progress.iterations_without_progress == 0
+        memory = memory._replace(
+            root_curvature=_newton.learn_curvature(memory.root_curvature, y, s_y),
+            round=jnp.where(improved & moved, _stationarity.FIRST_ROUND, memory.round),
+            due_at=jnp.where(progressed, _progress.patience(state.nit), memory.due_at),
+        )
+        return state._replace(test_memory=memory)
+
+    def _test_for_stop(
+        self, state: IterationState, search: SearchState, moved: Array
+    ) -> IterationState:
+        """Set the status to the first reason to stop that applies, and pause if there is one."""
+        point, idle = state.iterate, state.progress.iterations_without_progress
+        left = state.evaluations_left(self.max_evals, self.eps)
+        # What a pause has asked for goes back to it, and leaves the status as it was.
+        in_pause = (state.phase == TRYING_ZERO) | (state.phase >= TESTING)
+        # The search has failed where a restart is no help.
+        stuck = state.may_make_many_trials & (search.status != ACCEPTED) & state.direction.is_fresh
+        stuck &= ~moved | (idle > 0)
         reasons = [
-            (stop.is_met(here) | cleared, Status.CONVERGED),
-            ((old.status != _RUNNING) & ~moved, old.status),
-            (jnp.isnan(here.slope), Status.NON_FINITE),
-            (interrupted, Status.CALLBACK),
-            (stop.has_diverged(watch, here), Status.UNBOUNDED),
-            (self._spare(new) <= stuck.astype(jnp.int32), Status.MAX_EVALS),
-            (stuck & jnp.isnan(search.right.slope), Status.NON_FINITE),
+            (self.tolerance.is_met(point), Status.CONVERGED),
+            (in_pause & ~moved, state.status),
+            (~point.is_finite, Status.NON_FINITE),
+            (self.monitor(state, moved) if self.monitor else False, Status.CALLBACK),
+            (_divergence.has_diverged(state.start, point, self.eps), Status.UNBOUNDED),
+            (left <= stuck.astype(jnp.int32), Status.MAX_EVALS),
+            (stuck & ~jnp.isfinite(search.bracket.right.value), Status.NON_FINITE),
             (stuck, Status.LINE_SEARCH_FAILED),
-            (new.nit >= self.max_iter, Status.MAX_ITER),
-            (stop.is_stalled(watch, new.nit), Status.STALLED),
+            (state.nit >= self.max_iter, Status.MAX_ITER),
+            (_progress.has_stalled(state.progress, state.nit), Status.STALLED),
         ]
-        return first_of(reasons, otherwise=Status.RUNNING, like=old.status)
+        status = first_of(reasons, otherwise=jnp.full_like(state.status, int(Status.RUNNING)))
+        paused = in_pause | (status != int(Status.RUNNING))
+        if self.tests_stationarity:
+            paused |= idle >= state.test_memory.due_at
+        phase = jnp.where(in_pause, state.phase, ITERATING)
+        return state._replace(status=status, paused=paused, phase=phase)
 
-    def _spare(self, run: Run) -> Array:
-        return run.spare(self.max_evals, self.stopping.eps)
-
-    def _log(self, run: Run, here: Sample, search: Search, moved: Array) -> Array | None:
-        if run.history is None:
+    def _record_history(
+        self, state: IterationState, iterate: EvaluatedPoint, search: SearchState, moved: Array
+    ) -> Array | None:
+        if state.history is None:
             return None
-        row = jnp.stack([here.value, self.stopping.grad_norm(here), search.step / run.course.unit])
-        old = lax.dynamic_index_in_dim(run.history, run.nit, keepdims=False)
-        row = jnp.where(moved & (run.nit < self.history), row, old)
-        return lax.dynamic_update_index_in_dim(run.history, row, run.nit, 0)
+        step_size = search.step / state.direction.unit
+        row = jnp.stack([iterate.value, self.tolerance.grad_norm(iterate), step_size])
+        old = lax.dynamic_index_in_dim(state.history, state.nit, keepdims=False)
+        row = jnp.where(moved & (state.nit < self.history), row, old)
+        return lax.dynamic_update_index_in_dim(state.history, row, state.nit, 0)
+
+
+def _is_requested_point(state: IterationState, point: EvaluatedPoint) -> Array:
+    """Whether a single evaluation was made in order to move there: to x0, or to the best point."""
+    better = point.is_finite & (point.value < state.iterate.value)
+    return (state.phase == STARTING) | ((state.phase == RETURNING) & better)
+
+
+def _update_best(
+    state: IterationState, search: SearchState, point: EvaluatedPoint, taken: Array
+) -> BestPoint:
+    """The best point, which changes if the search has passed over a lower one than it ends at."""
+    value = jnp.where(taken, point.value, state.iterate.value)
+    passed_over = (state.phase != STARTING) & (
+        search.lowest_value < jnp.minimum(state.best.value, value)
+    )
+    lowest = functools.partial(
+        _vectors.move, state.iterate.x, search.lowest_step, state.direction.vector
+    )
+    x = _xla.lazy_select(passed_over, lowest, state.best.x, reads=state.best.x)
+    return BestPoint(x, jnp.where(passed_over, search.lowest_value, state.best.value))

@@ -1,123 +1,177 @@
-"""What follows a pause: a stage of the default test, a return to the best point, or the end.
+"""What follows a pause in the iteration: the stationarity test, the best point, or the end.
 
-The default test is a CHECK. If that fails, or passes with a doubt, a REMEDY follows; one that gets
-somewhere revives the solve, and one that does not settles the doubt. A solve that would then give
-up has one RECHECK first.
+A solve without `gtol` pauses when it stops making progress, or has any reason to stop. Then:
+
+    TRYING_ZERO   if some variables are tiny, try them at zero;
+    TESTING       run the stationarity test, one evaluation at a time; if it fails,
+    NEWTON_STEP   search along the step that it found, and go on iterating.
+
+Any solve that ends in failure first goes back to the best point that it saw, in RETURNING.
 """
-
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import _tree
-from jaxcg._base._status import Status
-from jaxcg._base._tree import Tree, select
-from jaxcg._core._state import CHECK, DONE, RECHECK, REMEDY, RETURN, SEARCH, Run
-from jaxcg._core._stopping import Stopping, Watch
-from jaxcg.linesearch import LineSearch, _machine
-from jaxcg.linesearch._machine import Search
+from jaxcg._base import _vectors
+from jaxcg._base._checks import MAX_COUNT
+from jaxcg._base._status import Status, first_of
+from jaxcg._base._vectors import Vector, select
+from jaxcg._core import _divergence, _newton, _state, _stationarity
+from jaxcg._core._iteration import Iteration
+from jaxcg._core._state import (
+    DONE,
+    ITERATING,
+    NEWTON_STEP,
+    RETURNING,
+    TESTING,
+    TRYING_ZERO,
+    IterationState,
+)
+from jaxcg._core._stationarity import (
+    FIRST_ROUND,
+    THIRD_ROUND,
+    Allowance,
+    TestMemory,
+    TestState,
+)
+
+# One test may make this many evaluations. After a long solve it gets as many more for each
+# variable, but no more than one for each iteration.
+_TEST_EVALUATIONS = 10
 
 
-class _Request(NamedTuple):
-    """The parts of a run that a pause can change."""
+def init_test(iteration: Iteration, state: IterationState) -> TestState | None:
+    """Room for a stationarity test, if the solve can have one."""
+    if not iteration.tests_stationarity:
+        return None
+    return _stationarity.init_test(state.iterate.x, jnp.zeros_like(state.iterate.value))
 
-    status: Array
-    watch: Watch
-    phase: Array
-    direction: Tree
-    search: Search
 
-    def unless(self, condition: Array, phase: int, direction: Tree) -> "_Request":
-        """This request, or if `condition` holds, another kind along another line."""
-        return self._replace(
-            phase=jnp.where(condition, phase, self.phase),
-            direction=select(condition, direction, self.direction),
+def resume(
+    iteration: Iteration, state: IterationState, test: TestState | None, x: Vector, grad: Vector
+) -> tuple[IterationState, TestState | None]:
+    """The state with its next search. One that is not paused stays as it is.
+
+    `x` and `grad` are those of the latest evaluation.
+    """
+    new, new_test = _with_phase(state, DONE), test
+    if test is not None:
+        noise, testing = state.search_memory.noise, state.phase == TESTING
+        allowance = _stationarity.allowance_at(
+            state.iterate, state.test_memory, noise, iteration.eps
         )
+        new, new_test = select(
+            testing,
+            _continue_test(iteration, state, test, allowance, x, grad),
+            (_begin_test(iteration, state, allowance), init_test(iteration, state)),
+        )
+    new = _end_or_return(iteration, new, may_return=state.phase != RETURNING)
+    new = new._replace(paused=jnp.zeros_like(state.paused))
+    return select(state.paused, (new, new_test), (state, test))
 
 
-def resume(run: Run, stop: Stopping, rule: LineSearch, max_iter: Any, max_evals: Any) -> Run:
-    """The run with its next request. One that is not paused stays as it is."""
-    escaped = stop.has_escaped(run.watch, run.here)
-    request = _Request(
-        status=jnp.where(escaped & _has_given_up(run), int(Status.UNBOUNDED), run.status),
-        watch=run.watch,
-        phase=jnp.full_like(run.phase, DONE),
-        direction=run.course.direction,
-        search=_single_trial(rule, run.search),
+def _begin_test(
+    iteration: Iteration, state: IterationState, allowance: Allowance
+) -> IterationState:
+    """Try the tiny variables at zero, or else ask for the test's perturbation, or else end."""
+    point, memory = state.iterate, state.test_memory
+    in_doubt = ~_is(state.status, Status.CONVERGED, Status.UNBOUNDED, Status.CALLBACK)
+    testable = in_doubt & point.is_finite & (state.phase != RETURNING)
+    testable &= state.evaluations_left(iteration.max_evals, iteration.eps) > 0
+    testing = _request(state, TESTING, _stationarity.perturbation(point, memory, allowance))
+
+    move = _stationarity.move_to_zero(point, state.progress.x_size)
+    slope, length = _vectors.reduce(
+        point.value.dtype, sums=[_vectors.multiply(point.grad, move)], max_norms=[move]
     )
-    if stop.gtol is None:
-        spare, may_iterate = run.spare(max_evals, stop.eps), run.nit < max_iter
-        request = _test(run, request, stop, rule, escaped, spare, may_iterate)
-    back = (request.phase == DONE) & ~_is(request.status, Status.CONVERGED) & (run.phase != RETURN)
-    back &= run.has_better(stop.eps) & (run.nfev < max_evals)
-    request = request.unless(back, RETURN, _tree.subtract(run.best, run.here.x))
+    tries_zero = (length > 0) & (slope <= 0) & (state.phase == ITERATING)
+    tries_zero &= (memory.round == FIRST_ROUND) & (state.nit < iteration.max_iter)
+    slope = jnp.minimum(slope, -jnp.finfo(slope.dtype).tiny)  # It may have underflowed.
+    trying_zero = _request(state, TRYING_ZERO, move, slope)
 
-    pending = _Request(run.status, run.watch, run.phase, run.course.direction, run.search)
-    status, watch, phase, direction, search = select(run.paused, request, pending)
-    return run._replace(
-        status=status,
-        watch=watch,
-        phase=phase,
-        course=run.course._replace(direction=direction),
-        search=search,
-        paused=jnp.zeros_like(run.paused),
-    )
+    return select(testable, select(tries_zero, trying_zero, testing), _with_phase(state, DONE))
 
 
-def _test(
-    run: Run,
-    end: _Request,
-    stop: Stopping,
-    rule: LineSearch,
-    escaped: Array,
-    spare: Array,
-    may_iterate: Array,
-) -> _Request:
-    """The next stage of the default test, or `end` with the test's verdict."""
-    here, nudged = run.here, run.course.direction  # As a check leaves it.
-    finding = stop.examine(run.watch, here, nudged)
-    passed = run.is_checking & finding.stationary
-    doubted = passed & (run.phase == CHECK) & finding.doubtful
-    status = jnp.where(passed & ~doubted, int(Status.CONVERGED), end.status)
-    status = jnp.where(passed & escaped, int(Status.UNBOUNDED), status)
+def _continue_test(
+    iteration: Iteration,
+    state: IterationState,
+    test: TestState,
+    allowance: Allowance,
+    x: Vector,
+    grad: Vector,
+) -> tuple[IterationState, TestState]:
+    """Give the test its evaluation, and ask for the next one unless it has finished."""
+    point, memory = state.iterate, state.test_memory
+    test, move = _stationarity.advance(test, point, memory, x, grad)
+    spent = state.evaluations_left(iteration.max_evals, iteration.eps) <= 0
+    last = spent | (state.nit >= iteration.max_iter)
+    is_minimiser, finished = _stationarity.decide(test, point, memory, allowance, last)
+    more = jnp.minimum(state.nit, min(_TEST_EVALUATIONS * _vectors.dimension(x), MAX_COUNT))
+    finished |= spent | (test.evaluations > _TEST_EVALUATIONS + more)
+    after = _after_test(state, test, is_minimiser, last, spent)
+    return select(finished, after, _request(state, TESTING, move)), test
 
-    excused = _is(status, Status.UNBOUNDED) | _is(status, Status.CALLBACK)
-    testable = ~excused & ~jnp.isnan(here.slope) & (spare > 0)
-    check = testable & (run.phase <= SEARCH) & ~_is(status, Status.CONVERGED)
-    recheck = testable & (run.phase == REMEDY) & _has_given_up(run)
-    remedy = testable & (run.phase == CHECK)
-    remedy &= jnp.where(passed, doubted | finding.at_zero, may_iterate)
 
-    line, budget = finding.line, jnp.where(passed & ~doubted, 1, spare)
-    search = _machine.begin(rule, run.search, here.value, line.slope, line.step, stop.eps, budget)
-    end = end._replace(
-        status=status,
-        watch=run.watch._replace(passed=passed, rough=finding.rough),
-        search=select(remedy, search, end.search),
-    )
-    nudge = stop.nudge(run.watch, here, wide=recheck)
-    return (
-        end.unless(check, CHECK, nudge)
-        .unless(recheck, RECHECK, nudge)
-        .unless(remedy, REMEDY, line.direction)
+def _after_test(
+    state: IterationState, test: TestState, is_minimiser: Array, last: Array, spent: Array
+) -> IterationState:
+    """End the solve, or search along Newton's step."""
+    memory, newton = state.test_memory, test.newton
+    # The rounds follow each other at once. After the third, the wait for each test doubles.
+    has_rounds_left, idle = memory.round < THIRD_ROUND, state.progress.iterations_without_progress
+    memory = TestMemory(
+        root_curvature=_newton.curvature_in_use(newton, memory.root_curvature),
+        round=memory.round + 1,
+        due_at=jnp.where(has_rounds_left, idle, 2 * idle) + 1,
     )
 
-
-def _single_trial(rule: LineSearch, last: Search) -> Search:
-    """A search that tries a step of 1 and no other, and hands on what `last` had learnt."""
-    return _machine.blank(rule, jnp.zeros_like(last.step))._replace(
-        step=jnp.ones_like(last.step),
-        start=last.start,
-        noise=last.noise,
-        first_size=last.first_size,
-        carried=last.carried,
+    running = _is(state.status, Status.RUNNING)
+    goes_on = ~is_minimiser & ~last & (running | has_rounds_left)
+    reasons = [
+        # Far out, rounding in x would explain any gradient.
+        (is_minimiser & _divergence.has_escaped(state.start, state.iterate), Status.UNBOUNDED),
+        (is_minimiser, Status.CONVERGED),
+        (goes_on, Status.RUNNING),
+        (spent, Status.MAX_EVALS),
+        # The objective is smooth here, so it is the precision that keeps the solve from its gain.
+        (test.explained & _is(state.status, Status.LINE_SEARCH_FAILED), Status.STALLED),
+    ]
+    state = state._replace(status=first_of(reasons, otherwise=state.status), test_memory=memory)
+    slope = _vectors.dot(newton.decrement.dtype, state.iterate.grad, newton.step)
+    return select(
+        goes_on, _request(state, NEWTON_STEP, newton.step, slope), _with_phase(state, DONE)
     )
 
 
-def _is(code: Array, status: Status) -> Array:
-    return code == int(status)
+def _end_or_return(
+    iteration: Iteration, state: IterationState, may_return: Array
+) -> IterationState:
+    """Settle the status of a solve that is over, and after a failure go back to the best point."""
+    over = state.phase == DONE
+    gave_up = over & _is(state.status, Status.LINE_SEARCH_FAILED, Status.STALLED)
+    escaped = gave_up & _divergence.has_escaped(state.start, state.iterate)
+    state = state._replace(status=jnp.where(escaped, int(Status.UNBOUNDED), state.status))
+
+    returns = over & may_return & ~_is(state.status, Status.CONVERGED)
+    returns &= state.has_seen_better(iteration.eps) & (state.nfev < iteration.max_evals)
+    back = _request(state, RETURNING, _vectors.subtract(state.best.x, state.iterate.x))
+    return select(returns, back, state)
 
 
-def _has_given_up(run: Run) -> Array:
-    return _is(run.status, Status.LINE_SEARCH_FAILED) | _is(run.status, Status.STALLED)
+def _request(
+    state: IterationState, phase: int, move: Vector, slope: Array | None = None
+) -> IterationState:
+    """The state whose next search, in this phase, begins at the iterate plus `move`."""
+    direction = _state.direction_along(state.direction, move, slope)
+    return _with_phase(state, phase)._replace(direction=direction)
+
+
+def _with_phase(state: IterationState, phase: int) -> IterationState:
+    return state._replace(phase=jnp.full_like(state.phase, phase))
+
+
+def _is(code: Array, *statuses: Status) -> Array:
+    matches, *others = (code == int(status) for status in statuses)
+    for other in others:
+        matches |= other
+    return matches

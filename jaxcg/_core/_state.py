@@ -1,62 +1,81 @@
-"""A solve in progress: what it holds, and the phases that it passes through.
+"""The state of a solve between two line searches."""
 
-A `Run` always holds a request: a search along a direction from the current point. The first
-evaluation, the default stopping test and the return to the best point are all posed as searches of
-one trial, so that the objective needs no further call site.
-
-The fields of `Run`, and of the tuples in it, name the arrays of a saved state: see `_storage`.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base._tree import Tree
-from jaxcg._core._line import Sample
-from jaxcg._core._stopping import Watch, is_lower
-from jaxcg._direction._steering import Course
-from jaxcg.linesearch._machine import Search
+from jaxcg._base._vectors import Vector
+from jaxcg._core._divergence import Start
+from jaxcg._core._point import EvaluatedPoint
+from jaxcg._core._progress import ProgressState
+from jaxcg._core._stationarity import TestMemory
+from jaxcg._direction._rule import Direction
+from jaxcg.linesearch._noise import LEAST_ROUNDING
+from jaxcg.linesearch._state import SearchMemory
 
-# What the pending request is for.
-START = 0
-SEARCH = 1
-CHECK = 2  # The default stopping test.
-REMEDY = 3  # A search along a line that the test found reason to doubt.
-RECHECK = 4  # The test again, allowing for a noisy gradient, before giving up.
-RETURN = 5  # Going back to the best point, after a failure.
+# The phase says what the next line search is for. The objective is called only from a line search,
+# so a single evaluation is posed as a search that may make one trial.
+ITERATING = 0  # A search along the method's direction.
+NEWTON_STEP = 1  # A search along the direction that the stationarity test has found.
+TRYING_ZERO = 2  # A search of one trial, at which the tiny variables are zero.
+STARTING = 3  # The evaluation at x0.
+TESTING = 4  # An evaluation for the stationarity test.
+RETURNING = 5  # The evaluation that goes back to the best point, after a failure.
 DONE = 6
 
 
-class Run(NamedTuple):
-    """Everything about a solve in progress."""
+class BestPoint(NamedTuple):
+    """The lowest point that was evaluated but not moved to."""
 
-    here: Sample
+    x: Vector
+    value: Array
+
+
+class IterationState(NamedTuple):
+    iterate: EvaluatedPoint
+    direction: Direction
+    search_memory: SearchMemory
+    start: Start
+    progress: ProgressState
+    test_memory: TestMemory
+    best: BestPoint
+    phase: Array
+    paused: Array  # Whether `resume` must run before the next search.
     status: Array  # Provisional until the phase is DONE.
     nit: Array
     nfev: Array
     njev: Array
-    phase: Array
-    paused: Array
-    course: Course
-    search: Search
-    watch: Watch
-    best: Tree  # The lowest point that was seen and not stayed at.
-    best_value: Array
     history: Array | None  # A row of value, gradient norm and step size for each iteration.
 
     @property
     def is_searching(self) -> Array:
-        return (self.phase == SEARCH) | (self.phase == REMEDY)
+        """Whether the next search is a real one, which may lead to a new iterate."""
+        return self.phase <= TRYING_ZERO
 
     @property
-    def is_checking(self) -> Array:
-        return (self.phase == CHECK) | (self.phase == RECHECK)
+    def may_make_many_trials(self) -> Array:
+        return self.phase <= NEWTON_STEP
 
-    def has_better(self, eps: float) -> Array:
-        """Whether a point was seen that is lower than this one by more than rounding."""
-        return is_lower(self.best_value, self.here.value, eps)
+    def has_seen_better(self, eps: float) -> Array:
+        """Whether some point was lower than the iterate by more than rounding."""
+        return is_lower(self.best.value, self.iterate.value, eps)
 
-    def spare(self, max_evals: Any, eps: float) -> Array:
+    def evaluations_left(self, max_evals: Array, eps: float) -> Array:
         """The evaluations left, less one that is kept for going back to a better point."""
-        return max_evals - self.nfev - self.has_better(eps).astype(jnp.int32)
+        return max_evals - self.nfev - self.has_seen_better(eps).astype(jnp.int32)
+
+
+def is_lower(value: Array, other: Array, eps: float) -> Array:
+    """Whether `value` is below `other` by more than rounding."""
+    return value < other - LEAST_ROUNDING * eps * jnp.abs(other)
+
+
+def direction_along(direction: Direction, move: Vector, slope: Array | None = None) -> Direction:
+    """The direction whose search makes its first trial at the iterate plus `move`.
+
+    A single evaluation needs no true slope. It gets a negative one, so that its search starts.
+    """
+    one = jnp.ones_like(direction.slope)
+    slope = -one if slope is None else slope
+    return direction._replace(vector=move, unit=one, slope=slope, guess=one, is_fresh=one > 0)

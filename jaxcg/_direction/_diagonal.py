@@ -1,71 +1,85 @@
-"""A scale for each variable, learnt from the steps, on which the limited memory is built.
+"""A scale for each variable, learnt from the steps.
 
 `a = (s·s)(y·y) / (s·y)²` is 1 for a perfectly conditioned problem and grows with the condition
 number. Among diagonal preconditioners, the one that minimises the mean of `s·s / s·y` plus the mean
 of `y·y / s·y` over recent steps is `P = √(Σ s²/s·y / Σ y²/s·y)`, entry by entry. On badly scaled
 variables it saves most of the iterations. On well scaled ones it is mostly noise and costs some, so
 it is used only while it lowers `a` by a wide margin.
+
+Steps along the gradient never move a variable that is far softer than the others, so its `s` says
+nothing. Its `y` still does: `Σ y²/s·y` estimates its entry of the Hessian's diagonal. So every
+variable is credited with a least share of the steps, which puts a floor under its `P` in proportion
+to the reciprocal of that estimate. The share is tiny until a search fails, and then it is full.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcg._base import _tree
-from jaxcg._base._tree import Tree
-from jaxcg._direction._lbfgs import Pair
+from jaxcg._base import _vectors
+from jaxcg._base._vectors import Vector
+from jaxcg._base._xla import fusion_barrier
+from jaxcg._direction._pair import CurvaturePair
 
-_DECAY = 0.9  # The sums span about as many steps as the memory does.
+_DECAY = 0.9  # The sums span about as many steps as the memory of L-BFGS does.
 _MIN_PAIRS = 6  # A diagonal fits any few pairs well.
-_MARGIN = 8.0  # Noise alone lowers `a` by a factor of up to 3 on the benchmark's problems.
-_FLOOR = 1e-12  # Added to each entry, relative to the mean, for variables that have not moved.
+_MARGIN = 8.0  # Noise alone lowers `a` by a factor of up to 3 on the CUTEst problems.
+_LEAST_SHARE = 1e-6  # Of an equal share. It is too little to disturb a variable that has converged.
 
 
-class Spread(NamedTuple):
-    """Decaying sums of `s² / s·y` and `y² / s·y`, entry by entry."""
+class DiagonalScaling(NamedTuple):
+    """Decaying sums over the curvature pairs, entry by entry."""
 
-    steps: Tree
-    changes: Tree
-
-
-def blank(x: Tree) -> Spread:
-    zeros = jax.tree.map(jnp.real, _tree.wide_zeros(x))
-    return Spread(zeros, zeros)
+    steps: Vector  # Of s² / s·y.
+    changes: Vector  # Of y² / s·y.
+    pairs: Array  # Counted only up to `_MIN_PAIRS`.
 
 
-def update(spread: Spread, pair: Pair) -> Spread:
-    floor = _FLOOR / max(_tree.dimension(pair.step), 1)
-
-    def accumulate(sums: Tree, vector: Tree, weight: Array) -> Tree:
-        def leaf(total: Array, a: Array) -> Array:
-            term = _tree.times(weight, _tree.product(a, a) + floor)
-            return jnp.where(pair.sound, _DECAY * total + term, 0)
-
-        return _tree.once(jax.tree.map(leaf, sums, vector))
-
-    return Spread(
-        accumulate(spread.steps, pair.step, pair.gamma / pair.cosine**2),
-        accumulate(spread.changes, pair.change, 1 / pair.gamma),
-    )
+def init(x: Vector, zero: Array) -> DiagonalScaling:
+    return DiagonalScaling(_vectors.zeros_like(x), _vectors.zeros_like(x), zero.astype(jnp.int32))
 
 
-def preconditioner(spread: Spread, pair: Pair, count: Array) -> Callable[[Tree], Tree]:
-    """`v -> P v`, with `P` sized so that `y·Py = y·y`; the identity unless `P` is of clear use."""
-    # With γ taken out, both sums are near 1 whatever the scale of the objective.
-    steps = _tree.scale(1 / pair.gamma, spread.steps)
-    changes = _tree.scale(pair.gamma, spread.changes)
-    entries = _tree.once(jax.tree.map(lambda a, b: jnp.sqrt(a / b), steps, changes))
-    ones = jax.tree.map(jnp.ones_like, entries)
-    squares = jax.tree.map(_tree.product, pair.change, pair.change)
-    dots = [(spread.steps, ones), (spread.changes, ones), (entries, changes), (entries, squares)]
-    step_sum, change_sum, scaled_sum, size = _tree.measure(pair.gamma.dtype, dots)
-    useful = (count >= _MIN_PAIRS) & (step_sum * change_sum > _MARGIN * scaled_sum**2)
-    factor = _tree.once(jnp.where(useful, 1 / size, 0))
+def update_scaling(scaling: DiagonalScaling, pair: CurvaturePair) -> DiagonalScaling:
+    """The sums with this pair in them. A pair without positive curvature stands for a failure."""
+    learns = pair.has_positive_curvature
+    failed = ~learns & (scaling.pairs > 0)
+    equal_share = jnp.full_like(pair.s_y, 1 / max(_vectors.dimension(pair.s), 1))
+    share = jnp.where(failed, equal_share, _LEAST_SHARE * equal_share)
 
-    def leaf(entry: Array, v: Array) -> Array:
-        return jnp.where(factor > 0, _tree.times(factor, entry).astype(v.dtype) * v, v)
+    def accumulate(total: Array, entry: Array, weight: Array, learns: Array) -> Array:
+        new = _DECAY * total + weight * entry * entry
+        return jnp.where(learns & jnp.isfinite(new), new, total)
 
-    return lambda vector: jax.tree.map(leaf, entries, vector)
+    def credit(steps: Array, changes: Array, share: Array) -> Array:
+        least = share * share / changes
+        return jnp.where(jnp.isfinite(least), jnp.maximum(steps, least), steps)
+
+    s_weight, y_weight = pair.ratio * pair.inverse_s_y, pair.inverse_ratio * pair.inverse_s_y
+    changes = _vectors.entrywise(accumulate, scaling.changes, pair.y, y_weight, learns)
+    changes = fusion_barrier(changes)
+    steps = _vectors.entrywise(accumulate, scaling.steps, pair.s, s_weight, learns)
+    steps = fusion_barrier(_vectors.entrywise(credit, steps, changes, share))
+    pairs = jnp.minimum(scaling.pairs + learns.astype(jnp.int32), _MIN_PAIRS)
+    return DiagonalScaling(steps, changes, jnp.where(failed, _MIN_PAIRS, pairs))
+
+
+def best_diagonal(scaling: DiagonalScaling) -> Vector:
+    """`P`. It is zero for a variable whose gradient has never changed."""
+
+    def entry(steps: Array, changes: Array) -> Array:
+        return jnp.where(changes > 0, jnp.sqrt(steps) * lax.rsqrt(changes), 0)
+
+    return fusion_barrier(_vectors.entrywise(entry, scaling.steps, scaling.changes))
+
+
+def is_worthwhile(scaling: DiagonalScaling, steps: Array, changes: Array, best: Array) -> Array:
+    """Whether `P` lowers `a` by a wide margin.
+
+    Args:
+        scaling: The sums.
+        steps: The total of `scaling.steps`, in the variables that are in use.
+        changes: That of `scaling.changes`.
+        best: What either total would be in the variables that `P` stands for.
+    """
+    return (scaling.pairs >= _MIN_PAIRS) & (steps * changes > _MARGIN * best * best)

@@ -1,111 +1,177 @@
-"""Limited memory: the L-BFGS matrix of the latest steps, applied as four matrix products.
+"""The L-BFGS direction `−H g` (Nocedal and Wright, Algorithm 7.5), and CG preconditioned by `H`."""
 
-With the steps as the rows of `S`, the changes in gradient as the rows of `Y`, and `R` the upper
-triangle of `S Yᵀ`, the two loops of L-BFGS are two triangular solves (Byrd, Nocedal and Schnabel,
-1994):
-
-    u = R⁻¹ S g,    r = γ P (g − Yᵀ u),    H g = r + Sᵀ R⁻ᵀ (D u − Y r).
-
-`R⁻¹` is kept explicitly. A new pair adds one column to it, and dropping the oldest only deletes a
-row and a column, so the pairs can sit in a ring in any order and nothing is ever shifted. Rows are
-stored at unit length, which moves every power of the problem's scale into the diagonal `D`.
-"""
-
-import functools
-from collections.abc import Callable
+import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._base import _tree
-from jaxcg._base._tree import Tree
-
-
-class Memory(NamedTuple):
-    """The latest pairs. A slot whose row and column of `inverse` are zero takes no part."""
-
-    steps: Tree  # S; each leaf has a leading axis of slots.
-    changes: Tree  # Y.
-    inverse: Array  # R⁻¹.
-    gammas: Array  # D: s·y / y·Py of each pair.
-    projection: Array  # S g at the latest gradient, from which S y follows without a product.
-    filled: Array  # Pairs since the memory was last cleared.
+from jaxcg._base import _vectors
+from jaxcg._base._vectors import Vector
+from jaxcg._base._xla import reciprocals, together
+from jaxcg._direction import _conjugate_gradient, _diagonal, _history, _restart
+from jaxcg._direction._diagonal import DiagonalScaling
+from jaxcg._direction._history import PairHistory
+from jaxcg._direction._pair import CurvaturePair, curvature_pair
+from jaxcg._direction._restart import RestartState
+from jaxcg._direction._rule import Direction, Preconditioner, Step, guess_without_curvature
+from jaxcg.methods import Method, Products
+from jaxcg.methods._restart import Restart
 
 
-class Pair(NamedTuple):
-    """A step and its change in gradient, both at unit length; zeros if they are not `sound`."""
-
-    step: Tree
-    change: Tree
-    cosine: Array  # Their inner product.
-    gamma: Array  # s·y / y·Py.
-    shrink: Array  # The factor that brought the change to unit length.
-    sound: Array
+class LbfgsState(NamedTuple):
+    history: PairHistory
+    scaling: DiagonalScaling | None  # Unless the user gave a preconditioner.
+    restart: RestartState
 
 
-def blank(x: Tree, size: int, zero: Array) -> Memory:
-    def rows() -> Tree:
-        return jax.tree.map(lambda a: lax.broadcast(a, (size,)), _tree.wide_zeros(x))
+class _InitialMatrix(NamedTuple):
+    """`H₀`, on which the pairs of the history are built."""
 
-    vector = lax.broadcast(zero, (size,))
-    return Memory(
-        rows(), rows(), lax.broadcast(vector, (size,)), vector, vector, zero.astype(jnp.int32)
+    apply: Preconditioner
+    has_curvature: Array | bool  # Whether `−H₀ g` has about the right length.
+
+
+@dataclasses.dataclass(frozen=True)
+class Lbfgs:
+    """The rule of L-BFGS with `memory` pairs. A restart forgets the pairs."""
+
+    memory: int
+    restart: Restart
+    preconditioner: Preconditioner | None
+
+    def init(self, x: Vector, zero: Array) -> LbfgsState:
+        scaling = _diagonal.init(x, zero) if self.preconditioner is None else None
+        return LbfgsState(_history.init(x, self.memory, zero), scaling, _restart.init(zero))
+
+    def next_direction(self, last: Direction, step: Step) -> Direction:
+        state: LbfgsState = last.state
+        pair = curvature_pair(last.vector, step)
+        counts = _restart.count_step(self.restart, state.restart, step)
+        due = is_restart_due(self.restart, counts, self.preconditioner, last, step)
+        keep = pair.has_positive_curvature & ~due
+
+        history = _history.update_history(state.history, pair, step.grad, keep)
+        if state.scaling is None:
+            scaling, initial = None, self._from_preconditioner(pair, keep)
+        else:
+            scaling = _diagonal.update_scaling(state.scaling, pair)
+            initial = _from_scaling(scaling, pair, keep, step.grad_norm)
+        vector = _vectors.scale(
+            -1, _history.apply_inverse_hessian(history, step.grad, initial.apply)
+        )
+
+        slope, one = _vectors.dot(step.size.dtype, step.grad, vector), jnp.ones_like(step.size)
+        # Without curvature the vector is the steepest descent, divided by its largest entry.
+        guess = jnp.where(initial.has_curvature, one, guess_without_curvature(step, slope, 1))
+        unit = jnp.where(initial.has_curvature, one, step.grad_norm)
+        state = LbfgsState(history, scaling, _restart.reset_if(~keep, self.restart, counts))
+        return Direction(vector, unit, slope, guess, ~keep, state)
+
+    def needs_high_accuracy(self, direction: Direction) -> None:
+        return None
+
+    def _from_preconditioner(self, pair: CurvaturePair, keep: Array) -> _InitialMatrix:
+        """`γ P`, where `γ = s·y / y·Py` as in (7.20) of Nocedal and Wright."""
+        precondition = self.preconditioner
+        assert precondition is not None
+        y_p_y = _vectors.dot(pair.s_y.dtype, pair.y, precondition(pair.y))
+        gamma = jnp.where(keep, pair.ratio * pair.s_y / y_p_y, 1)
+        return _InitialMatrix(lambda vector: _vectors.scale(gamma, precondition(vector)), True)
+
+
+def _from_scaling(
+    scaling: DiagonalScaling, pair: CurvaturePair, keep: Array, grad_norm: Array
+) -> _InitialMatrix:
+    """`γ P`, where `P` is the learnt diagonal if that is worthwhile, and otherwise the identity."""
+    diagonal, y_y = _diagonal.best_diagonal(scaling), _vectors.multiply(pair.y, pair.y)
+    scaled = [_vectors.multiply(diagonal, vector) for vector in (scaling.changes, y_y)]
+    steps, changes, best, y_p_y, y_y_sum = _vectors.reduce(
+        grad_norm.dtype, sums=[scaling.steps, scaling.changes, *scaled, y_y]
+    )
+    worthwhile = _diagonal.is_worthwhile(scaling, steps, changes, best)
+    per_y_p_y, per_y_y, per_changes, per_norm = reciprocals(y_p_y, y_y_sum, changes, grad_norm)
+    s_y, without_pair = pair.ratio * pair.s_y, jnp.where(worthwhile, best * per_changes, per_norm)
+    gamma, identity_gamma = together(
+        jnp.where(worthwhile, jnp.where(keep, s_y * per_y_p_y, 1), 0),
+        jnp.where(keep, s_y * per_y_y, without_pair),
     )
 
+    def entry(v: Array, p: Array, gamma: Array, identity_gamma: Array) -> Array:
+        return jnp.where((gamma > 0) & (p > 0), gamma * p, identity_gamma) * v
 
-def remember(memory: Memory, pair: Pair, grad: Tree, rescale: Array) -> Memory:
-    """Replace the oldest pair, or forget them all if the new one is not sound.
+    def apply(vector: Vector) -> Vector:
+        return _vectors.entrywise(entry, vector, diagonal, gamma, identity_gamma)
 
-    `grad` is the gradient after the step, scaled by `rescale` times the last one's factor.
+    return _InitialMatrix(apply, keep | (gamma > 0))
+
+
+def is_restart_due(
+    rules: Restart,
+    counts: RestartState,
+    preconditioner: Preconditioner | None,
+    last: Direction,
+    step: Step,
+) -> Array:
+    """Whether a restart rule fires. The rules see the inner products without the memory."""
+
+    def products() -> Products:
+        scale = _vectors.safe_scale(step.grad_norm, step.grad)
+        g, g0 = _vectors.scale(scale, step.grad), _vectors.scale(scale, step.previous_grad)
+        p_g, p_g0 = (g, g0) if preconditioner is None else (preconditioner(g), preconditioner(g0))
+        d, size = _vectors.scale(scale * last.unit, last.vector), step.size / last.unit
+        return _conjugate_gradient.inner_products(g, g0, p_g, p_g0, d, size, scale)
+
+    return _restart.is_due(rules, counts, _vectors.dimension(step.grad), products)
+
+
+@dataclasses.dataclass(frozen=True)
+class LbfgsConjugateGradient:
+    """The rule of a named method with memory: the method, with `H` as its preconditioner.
+
+    A restart takes the direction `−H g`, and keeps the pairs.
     """
-    size = memory.gammas.size
-    slot = lax.rem(memory.filled, jnp.int32(size))
 
-    def store(rows: Array, row: Array) -> Array:
-        rows = lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
-        return _tree.once(rows)  # Or XLA updates a second copy, to flatten for the products.
+    method: Method
+    restart: Restart
+    lbfgs: Lbfgs  # It has no restart rules of its own.
 
-    steps = jax.tree.map(store, memory.steps, pair.step)
-    projection = _project(steps, grad, memory.gammas)
-    new = jnp.arange(size, dtype=jnp.int32) == slot
-    # The oldest pair's column is zero off the diagonal, so the other rows do not see it.
-    overlaps = (projection - rescale * memory.projection) * pair.shrink
-    column = jnp.where(new, 1, -_rows_dot(memory.inverse, overlaps)) / pair.cosine
-    older = jnp.where(new[:, None], 0, memory.inverse)
-    return Memory(
-        steps=steps,
-        changes=jax.tree.map(store, memory.changes, pair.change),
-        inverse=jnp.where(pair.sound, jnp.where(new[None, :], column[:, None], older), 0),
-        gammas=jnp.where(pair.sound, jnp.where(new, pair.gamma, memory.gammas), 0),
-        projection=projection,
-        filled=jnp.where(pair.sound, memory.filled + 1, 0),
-    )
+    def init(self, x: Vector, zero: Array) -> LbfgsState:
+        return self.lbfgs.init(x, zero)
 
+    def next_direction(self, last: Direction, step: Step) -> Direction:
+        newton = self.lbfgs.next_direction(last, step)
+        counts = _restart.count_step(self.restart, last.state.restart, step)
+        due = is_restart_due(self.restart, counts, self.lbfgs.preconditioner, last, step)
 
-def apply(memory: Memory, grad: Tree, gamma: Array, precondition: Callable[[Tree], Tree]) -> Tree:
-    """`H g / γ`, for the gradient that `remember` last saw. It is about as long as `P g`."""
-    u = _rows_dot(memory.inverse, memory.projection)
-    r = precondition(_tree.subtract(grad, _combine(memory.changes, u)))
-    residual = memory.gammas / gamma * u - _project(memory.changes, r, u)
-    return _tree.add(r, _combine(memory.steps, _combine(memory.inverse, residual)))
+        # H y = s, so every inner product follows from these three. Each has the units of f.
+        y = _vectors.subtract(step.grad, step.previous_grad)
+        d_g, d_y = _vectors.dots(step.size.dtype, (last.vector, step.grad), (last.vector, y))
+        scale = _vectors.safe_scale(jnp.sqrt(-newton.slope), step.grad)
+        g_g, d_g, d_y = (scale * (scale * product) for product in (-newton.slope, d_g, d_y))
+        size, g_y, y_y = step.size / last.unit, step.size * d_g, step.size * d_y
+        products = Products(
+            g_g=g_g,
+            g0_g0=g_g - 2 * g_y + y_y,
+            g_y=g_y,
+            y_y=y_y,
+            d_d=last.unit * d_y / size,
+            d_g=last.unit * d_g,
+            d_y=last.unit * d_y,
+            step_size=size,
+            scale=scale,
+        )
+        h_g, d = _vectors.scale(-1, newton.vector), _vectors.scale(last.unit, last.vector)
+        h_y = _vectors.scale(step.size, last.vector)
+        new = _conjugate_gradient.apply_method(
+            self.method, products, h_g, d, h_y, restart=newton.is_fresh | due
+        )
+        counts = _restart.reset_if(new.restarted, self.restart, counts)
+        return newton._replace(
+            vector=new.vector,
+            slope=new.slope / scale / scale,
+            state=newton.state._replace(restart=counts),
+        )
 
-
-def _rows_dot(rows: Array, vector: Array) -> Array:
-    if _tree.is_distributed(rows) or jnp.iscomplexobj(rows):
-        return jnp.sum(_tree.product(rows, vector[None]), axis=range(1, rows.ndim))
-    return jnp.matmul(rows.reshape(len(rows), vector.size), vector.ravel(), precision="highest")
-
-
-def _project(rows: Tree, vector: Tree, like: Array) -> Array:
-    """The inner product of each row with the vector."""
-    parts = map(_rows_dot, jax.tree.leaves(rows), jax.tree.leaves(vector))
-    return functools.reduce(jnp.add, (p.astype(like.dtype) for p in parts), jnp.zeros_like(like))
-
-
-def _combine(rows: Tree, weights: Array) -> Tree:
-    """The weighted sum of the rows."""
-    return jax.tree.map(
-        lambda a: jnp.tensordot(weights.astype(a.dtype), a, 1, precision="highest"), rows
-    )
+    def needs_high_accuracy(self, direction: Direction) -> None:
+        return None

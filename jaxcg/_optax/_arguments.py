@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxcg._base._tree import Tree
+from jaxcg._base import _traced
+from jaxcg._base._traced import Traced
+from jaxcg._base._vectors import Tree
 from jaxcg._problem import _objective
-from jaxcg._problem._objective import Traced
 
 _CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
 
@@ -22,8 +23,7 @@ class Given(NamedTuple):
     params: Tree
     value: Any
     grad: Tree
-    value_fn: Callable[..., Any]
-    keywords: dict[str, Any]
+    objective: Traced  # `value_fn` with its keywords. It returns the value and `None`.
     untouched: list[bool]  # For each leaf, whether `updates` is the very array that `grad` is.
 
 
@@ -60,14 +60,9 @@ def require_params(stage: str, params: Tree, call: str = _CALL) -> None:
         raise ValueError(f"jaxcg.{stage} needs the parameters. Write\n\n    {call}")
 
 
-def gather(
-    stage: str, updates: Tree, params: Tree, extra: dict[str, Any], value_fn: Any = None
-) -> Given:
-    """Sort the arguments of an update. `value_fn` is the stage's own, if it has one."""
-    require_params(stage, params)
-    extra = dict(extra)
-    value, grad, passed = (extra.pop(name, None) for name in ("value", "grad", "value_fn"))
-    value_fn = value_fn if passed is None else passed
+def find_value_fn(stage: str, extra: dict[str, Any], value_fn: Any) -> Callable[..., Any]:
+    """The objective that an update was passed, or else the stage's own."""
+    value_fn = value_fn if extra.get("value_fn") is None else extra["value_fn"]
     if not callable(value_fn):
         raise TypeError(
             f"jaxcg.{stage} searches along a line, so it needs the objective as value_fn, a "
@@ -75,20 +70,28 @@ def gather(
             "or, where update is called for you, as by Flax's TrainState,\n\n"
             f"    opt = jaxcg.{stage}(value_fn=loss)"
         )
-    keywords = _accepted(value_fn, extra)
+    return value_fn
+
+
+def gather(
+    updates: Tree, params: Tree, extra: dict[str, Any], value_fn: Callable[..., Any], point: Tree
+) -> Given:
+    """The arguments of an update in the types of `point`, with the objective as it is now."""
+    value, grad = extra.get("value"), extra.get("grad")
+    keywords = {k: v for k, v in extra.items() if k not in ("value", "grad", "value_fn")}
+    x, passed = like("params", params, point), like("updates", updates, point)
+    objective = _trace_objective(value_fn, x, _accepted(value_fn, keywords))
     if value is None or grad is None:
-        return Given(updates, params, None, None, value_fn, keywords, [])
+        return Given(passed, x, None, None, objective, [])
     if _is_masked(params):  # `optax.masked` leaves keywords as they are, unless told otherwise.
         grad = jax.tree.map(lambda p, g: p if _is_gap(p) else g, params, grad, is_leaf=_is_gap)
     pairs = zip(jax.tree.leaves(updates), jax.tree.leaves(grad), strict=False)
-    return Given(updates, params, value, grad, value_fn, keywords, [u is g for u, g in pairs])
+    return Given(passed, x, value, like("grad", grad, point), objective, [u is g for u, g in pairs])
 
 
-def objective(given: Given) -> Traced:
-    """`value_fn` with its keywords, traced once."""
-
-    def value(params: Tree) -> Any:
-        output = given.value_fn(params, **given.keywords)
+def _trace_objective(value_fn: Callable[..., Any], x: Tree, keywords: dict[str, Any]) -> Traced:
+    def value(params: Tree, keywords: dict[str, Any]) -> Any:
+        output = value_fn(params, **keywords)
         if isinstance(output, (tuple, list)):
             raise TypeError(
                 "value_fn must return the value alone. For a loss that returns (value, aux), pass "
@@ -97,9 +100,9 @@ def objective(given: Given) -> Traced:
         return _objective.value_and_aux(output, has_aux=False)
 
     try:
-        return _objective.trace("value_fn", value, given.params)
+        return _traced.with_derivative_rules(_traced.trace("value_fn", value, x, keywords), x)
     except Exception as error:
-        if _is_masked(given.params):
+        if _is_masked(x):
             error.add_note(
                 "Under optax.partition, masked or selective_transform, value_fn is given only "
                 "this stage's parameters, with a MaskedNode for each of the others, and must fill "

@@ -1,4 +1,4 @@
-"""A hash of all that an objective reads besides its variables.
+"""A hash of an objective: of its program, and of all that it reads besides its variables.
 
 `optax.value_and_grad_from_state` hands back the last value even when the batch is a new one. A
 search that starts from it compares two different functions, and can step uphill. The hash shows
@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
 
 from jaxcg._base._checks import is_traced
-from jaxcg._problem._objective import Traced
+from jaxcg._base._traced import Traced
 
 # Odd multipliers with well-spread bits: 2³² over the golden ratio, and one of MurmurHash3's.
 _SPREAD = np.uint32(0x9E3779B1)
@@ -23,10 +22,9 @@ _MIX = np.uint32(0x85EBCA6B)
 
 
 def digest(objective: Traced) -> Array:
-    """A `uint32` that changes when any array or number that `objective` reads does."""
-    inputs = (v for equation in objective.jaxpr.eqns for v in equation.invars)
-    known, total = 0, jnp.zeros((), jnp.uint32)
-    for data in (*objective.constants, *(v.val for v in inputs if isinstance(v, Literal))):
+    """A `uint32` that changes when the program of `objective` does, or any of its constants."""
+    known, total = zlib.crc32(objective.program.fingerprint.digest), jnp.zeros((), jnp.uint32)
+    for data in objective.constants:
         if isinstance(data, jax.Ref):
             data = data[...]
         if isinstance(data, jax.Array) and jnp.issubdtype(data.dtype, jax.dtypes.prng_key):

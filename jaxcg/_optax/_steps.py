@@ -1,126 +1,156 @@
-"""One update of each optax stage."""
+"""One update of each optax stage.
+
+An update of `cg` is an iteration of `minimize` cut at another place: it finds the direction first,
+because earlier stages may have changed the gradient, and it leaves the stopping to its caller.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxcg._base import _tree
+from jaxcg._base import _vectors, _xla
 from jaxcg._base._status import Status
-from jaxcg._base._tree import Tree
-from jaxcg._direction._steering import Course, Steering
-from jaxcg._optax import _arguments
+from jaxcg._base._vectors import Tree, Vector
+from jaxcg._direction._rule import Direction, DirectionRule, Step
+from jaxcg._optax import _conversion
 from jaxcg._optax._arguments import Given
-from jaxcg._optax._origin import Origin, Outcome, establish, zero_unless
+from jaxcg._optax._conversion import Flattening
+from jaxcg._optax._origin import Origin, Outcome, find_origin, zero_unless
 from jaxcg._optax._states import VERSION, CGState, ScaleByCGState, ScaleByWolfeLinesearchState
-from jaxcg._problem import _objective
+from jaxcg._problem import _user_rules
 from jaxcg._problem._options import Strategy
+from jaxcg._problem._user_rules import UserRules
 from jaxcg.linesearch import LineSearch
-
-Preconditioner = Callable[[Tree], Tree] | None
 
 # The squared cosine between a step and its direction, below which something else moved the point.
 _ALIGNED = 0.99
 
 
-def steering(strategy: Strategy, preconditioner: Preconditioner, x: Tree) -> Steering:
-    if preconditioner is None:
-        return strategy.steering(x, None)
-    return strategy.steering(x, lambda vector: _objective.conform(preconditioner(vector), vector))
+class Rules(NamedTuple):
+    """How a stage chooses directions, with the user's own functions traced."""
+
+    strategy: Strategy
+    user: UserRules
+
+    @classmethod
+    def trace(
+        cls, strategy: Strategy, preconditioner: Callable[[Tree], Tree] | None, params: Tree
+    ) -> "Rules":
+        leaves, structure = jax.tree.flatten(params)
+        dtype = _vectors.scalar_dtype(leaves)
+        build = structure.unflatten  # type: ignore[attr-defined]
+        return cls(*_user_rules.trace_rules(strategy, preconditioner, leaves, build, dtype))
+
+    def direction_rule(self, flat: Flattening, x: Vector) -> DirectionRule:
+        # The stored state of "auto" has no room for learnt scales unless it has memory.
+        return self.user.insert_formula(self.strategy).direction_rule(
+            x, self.user.on_vectors(flat.layout), auto_scales=False
+        )
+
+    @property
+    def has_preconditioner(self) -> bool:
+        return self.user.preconditioner is not None
 
 
-def cg(
-    strategy: Strategy, preconditioner: Preconditioner, given: Given, state: CGState
-) -> tuple[Tree, CGState]:
-    """Turn, search, and if that fails search again along the steepest descent."""
-    origin = establish(strategy.line_search, given, state)
-    here, steer = origin.here, steering(strategy, preconditioner, state.point)
+def cg(rules: Rules, given: Given, state: CGState) -> tuple[Tree, CGState]:
+    """Find a direction and search along it. If that fails, restart and search again."""
+    origin = find_origin(rules.strategy.line_search, given, state)
+    point, flat = origin.point, origin.flat
+    rule, previous = rules.direction_rule(flat, point.x), flat.vector(state.updates)
     gradient = _gradient(origin, given)
-    norm = _tree.max_norm(here.value.dtype, gradient)
+    norm = _vectors.max_norm(point.value.dtype, gradient)
 
-    def attempt(carry: tuple[Array, Course, Outcome]) -> tuple[Array, Course, Outcome]:
-        _, course, outcome = carry
+    def attempt(carry: tuple[Array, Direction, Outcome]) -> tuple[Array, Direction, Outcome]:
+        _, last, outcome = carry
         # Tied to the carry, or XLA moves the terms of inner products out of the loop, as vectors.
-        step, size = _tree.after(outcome.trail.accepted_step, norm)
-        course = steer.steer(course, gradient, state.updates, size, step, outcome.trail.misfit)
-        guess = steer.first_guess(course, here.value, norm, here.x_norm)
+        size, grad_norm = _xla.order_after(outcome.accepted_step, norm)
+        error = outcome.search_memory.quadratic_error
+        step = Step(size, error, previous, gradient, grad_norm, point.value, point.x, point.x_norm)
+        new = rule.next_direction(last, step)
         outcome = outcome._replace(status=start.status)
-        outcome = origin.search(outcome, course.direction, guess, steer.is_exacting(course))
-        again = (outcome.step == 0) & ~course.cold
+        outcome = origin.search(outcome, new.vector, new.guess, rule.needs_high_accuracy(new))
+        again = (outcome.step == 0) & ~new.is_fresh
         # A step that was too long for one direction says nothing about another.
-        longest = jnp.where(again, jnp.inf, outcome.trail.longest_guess)
-        return again, course, outcome._replace(trail=outcome.trail._replace(longest_guess=longest))
+        longest_guess = jnp.where(again, jnp.inf, outcome.longest_guess)
+        return again, new, outcome._replace(longest_guess=longest_guess)
 
-    start = origin.stay(norm)
+    start = origin.before_search(state, norm)
     wanted = start.status == int(Status.RUNNING)
-    course = state.course._replace(turns=jnp.where(origin.familiar, state.course.turns, 0))
-    _, course, outcome = lax.while_loop(lambda c: c[0], attempt, (wanted, course, start))
-    accepted_step = jnp.where(wanted, outcome.trail.accepted_step, 0)
-    updates, state = origin.conclude(state, outcome, course.unit)
+    last = _conversion.load_direction(state.course, flat, related=origin.unchanged)
+    _, new, outcome = lax.while_loop(lambda carry: carry[0], attempt, (wanted, last, start))
+    outcome = outcome._replace(accepted_step=jnp.where(wanted, outcome.accepted_step, 0))
+    updates, state = origin.finish_update(state, outcome, new.unit)
     return updates, state._replace(
         count=optax.safe_increment(state.count),
-        updates=zero_unless(wanted, gradient),
-        course=course,
-        trail=state.trail._replace(accepted_step=accepted_step),
+        updates=flat.tree(zero_unless(wanted, gradient)),
+        course=_conversion.store_direction(new, flat, rules.has_preconditioner),
     )
 
 
-def _gradient(origin: Origin, given: Given) -> Tree:
+def _gradient(origin: Origin, given: Given) -> Vector:
     """What to build the direction from: the gradient as earlier stages have left it.
 
     If that was out of date the new one takes its place, but not where a stage may have frozen it.
     """
+    flat = origin.flat
     if given.grad is None:
-        return origin.updates
-    passed, structure = jax.tree.flatten(origin.updates)
-    leaves = zip(passed, jax.tree.leaves(origin.here.grad), given.untouched, strict=True)
-    chosen = [
-        jnp.where(origin.evaluated & (untouched | (old != 0)), new, old)
-        for old, new, untouched in leaves
-    ]
-    return jax.tree.unflatten(structure, chosen)
+        return flat.vector(given.updates)
+    trees = (jax.tree.leaves(given.updates), flat.layout.unpack(origin.point.grad), given.untouched)
+    return flat.vector(
+        [
+            jnp.where(origin.evaluated & (untouched | (old != 0)), new, old)
+            for old, new, untouched in zip(*trees, strict=True)
+        ]
+    )
 
 
 def search(
     rule: LineSearch, keep: bool, given: Given, state: ScaleByWolfeLinesearchState
 ) -> tuple[Tree, ScaleByWolfeLinesearchState]:
     """Search along `given.updates`, from the last step size if `keep` and otherwise from 1."""
-    origin = establish(rule, given, state)
-    norm = _tree.max_norm(state.value.dtype, origin.updates)
-    scale = _tree.safe_scale(norm, origin.updates)  # So that the slope stays in range.
+    origin = find_origin(rule, given, state)
+    updates = origin.flat.vector(given.updates)
+    norm = _vectors.max_norm(state.value.dtype, updates)
+    scale = _vectors.safe_scale(norm, updates)  # So that the slope stays in range.
     guess = jnp.where(keep & (state.learning_rate > 0), state.learning_rate, 1) / scale
-    outcome = origin.search(origin.stay(norm), _tree.scale(scale, origin.updates), guess)
-    return origin.conclude(state, outcome, 1 / scale)
+    outcome = origin.search(
+        origin.before_search(state, norm), _vectors.scale(scale, updates), guess
+    )
+    return origin.finish_update(state, outcome, 1 / scale)
 
 
 def direction(
-    strategy: Strategy,
-    preconditioner: Preconditioner,
-    updates: Tree,
-    params: Tree,
-    state: ScaleByCGState,
+    rules: Rules, updates: Tree, params: Tree, state: ScaleByCGState
 ) -> tuple[Tree, ScaleByCGState]:
     """The next direction with its sign reversed, as a `scale_by_*` stage returns it."""
-    x = _arguments.like("params", params, state.params)
-    gradient = _arguments.like("updates", updates, x)
-    step = _step_along(state.course, _tree.subtract(x, state.params))
-    step = jnp.where(state.version == VERSION, step, 0)
-    norm, misfit = _tree.max_norm(step.dtype, gradient), jnp.full_like(step, jnp.inf)
-    course = steering(strategy, preconditioner, x).steer(
-        state.course, gradient, state.updates, norm, step, misfit
-    )
-    uphill = _arguments.like("direction", _tree.scale(-course.unit, course.direction), x)
+    flat, dtype = Flattening.of(params), state.course.unit.dtype
+    x, gradient = flat.vector(params), flat.vector(updates)
+    move = _vectors.subtract(x, flat.vector(state.params))
+    size = _step_along(dtype, flat.vector(state.course.direction), move)
+    size, zero = jnp.where(state.version == VERSION, size, 0), jnp.zeros_like(size)
+    norm, previous = _vectors.max_norm(dtype, gradient), flat.vector(state.updates)
+    # With no values, nothing is known of the line's shape, and the guess of a step goes unused.
+    step = Step(size, zero + jnp.inf, previous, gradient, norm, zero, x, zero)
+    last = _conversion.load_direction(state.course, flat, related=size > 0)
+    new = rules.direction_rule(flat, x).next_direction(last, step)
+
+    uphill = [
+        a.astype(b.dtype) for a, b in zip(_vectors.scale(-new.unit, new.vector), x, strict=True)
+    ]
+    course = _conversion.store_direction(new, flat, rules.has_preconditioner)
     version, count = jnp.full_like(state.version, VERSION), optax.safe_increment(state.count)
-    return uphill, ScaleByCGState(version, count, x, gradient, course)
+    return flat.tree(uphill), ScaleByCGState(version, count, params, updates, course)
 
 
-def _step_along(course: Course, move: Tree) -> Array:
-    """The multiple of the last direction that `move` is; zero if it is not a positive one."""
-    dtype, d = course.unit.dtype, course.direction
-    scale = _tree.safe_scale(_tree.max_norm(dtype, move), move)
-    s = _tree.scale(scale, move)
-    s_s, s_d, d_d = _tree.measure(dtype, dots=[(s, s), (s, d), (d, d)])
+def _step_along(dtype: jnp.dtype, direction: Vector, move: Vector) -> Array:
+    """The multiple of the direction that `move` is; zero if it is not a positive one."""
+    norms = _vectors.reduce(dtype, max_norms=[move, direction])
+    s_scale, d_scale = (_vectors.safe_scale(norm, move) for norm in norms)
+    s, d = _vectors.scale(s_scale, move), _vectors.scale(d_scale, direction)
+    s_s, s_d, d_d = _vectors.dots(dtype, (s, s), (s, d), (d, d))
     aligned = (s_d > 0) & ((s_d / s_s) * (s_d / d_d) >= _ALIGNED)
-    return jnp.where(aligned, s_d / d_d / scale, 0)
+    return jnp.where(aligned, s_d / d_d * (d_scale / s_scale), 0)

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import optax
 
-from jaxcg._base import _cache, _checks
-from jaxcg._base._tree import Tree
-from jaxcg._optax import _arguments, _states, _steps
+from jaxcg._base import _cache, _checks, _traced
+from jaxcg._base._vectors import Tree
+from jaxcg._optax import _arguments, _init, _states, _steps
+from jaxcg._optax._steps import Rules
 from jaxcg._problem import _options, _search_options
 from jaxcg.linesearch import LineSearch
 from jaxcg.methods import Method, Products
@@ -22,7 +23,7 @@ def cg(
     *,
     memory: int | None = None,
     restart: Restart | None = None,
-    preconditioner: Callable[[Any], Any] | None = None,
+    preconditioner: Callable[[Any], Any] | str | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Conjugate gradients as an optax optimiser, used like `optax.lbfgs()`.
 
@@ -58,19 +59,20 @@ def cg(
         >>> print(jnp.allclose(x, 3), state.count)
         True 4
     """
-    strategy = _options.strategy(method, line_search, memory, restart)
+    strategy = _options.strategy(method, line_search, memory, restart, preconditioner)
     _checks.optional_function("value_fn", value_fn, "of the parameters")
-    _checks.optional_function("preconditioner", preconditioner, "v -> P v")
+    function = preconditioner if callable(preconditioner) else None
 
     def init(params: Tree) -> _states.CGState:
-        x = _arguments.zeros(params)
-        return _states.blank_cg(strategy.steering(x, preconditioner), strategy.line_search, x)
+        return _init.cg_state(strategy, function, _arguments.zeros(params))
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> tuple[Tree, Any]:
-        given = _arguments.gather("cg", updates, params, extra, value_fn)
+        _arguments.require_params("cg", params)
+        fun = _arguments.find_value_fn("cg", extra, value_fn)
         if not jax.tree.leaves(params):  # A mask has left this stage nothing to do.
             return updates, state
-        return _run(_steps.cg, strategy, preconditioner, given, state)
+        given = _arguments.gather(updates, params, extra, fun, state.point)
+        return _run(fun, _steps.cg, Rules.trace(strategy, function, given.params), given, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -80,7 +82,7 @@ def scale_by_cg(
     *,
     memory: int | None = None,
     restart: Restart | None = None,
-    preconditioner: Callable[[Any], Any] | None = None,
+    preconditioner: Callable[[Any], Any] | str | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The conjugate-gradient direction alone, ahead of a line search or a learning rate.
 
@@ -102,18 +104,19 @@ def scale_by_cg(
         ...     optax.scale_by_zoom_linesearch(max_linesearch_steps=20, curv_rtol=0.1),
         ... )
     """
-    strategy = _options.strategy(method, None, memory, restart)
-    _checks.optional_function("preconditioner", preconditioner, "v -> P v")
+    strategy = _options.strategy(method, None, memory, restart, preconditioner)
+    function = preconditioner if callable(preconditioner) else None
 
     def init(params: Tree) -> _states.ScaleByCGState:
-        x = _arguments.zeros(params)
-        return _states.blank_direction(strategy.steering(x, preconditioner), x)
+        return _init.direction_state(strategy, function, _arguments.zeros(params))
 
     def update(updates: Tree, state: Any, params: Tree = None, **_: Any) -> tuple[Tree, Any]:
         _arguments.require_params("scale_by_cg", params, "opt.update(grad, state, params)")
         if not jax.tree.leaves(params):
             return updates, state
-        return _run(_steps.direction, strategy, preconditioner, updates, params, state)
+        x = _arguments.like("params", params, state.params)
+        inputs = (Rules.trace(strategy, function, x), _arguments.like("updates", updates, x), x)
+        return _run(update, _steps.direction, *inputs, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -152,19 +155,21 @@ def scale_by_wolfe_linesearch(
         )
 
     def init(params: Tree) -> _states.ScaleByWolfeLinesearchState:
-        return _states.blank_search(rule, _arguments.zeros(params))
+        return _init.search_state(rule, _arguments.zeros(params))
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> tuple[Tree, Any]:
-        given = _arguments.gather("scale_by_wolfe_linesearch", updates, params, extra, value_fn)
+        _arguments.require_params("scale_by_wolfe_linesearch", params)
+        fun = _arguments.find_value_fn("scale_by_wolfe_linesearch", extra, value_fn)
         if not jax.tree.leaves(params):
             return updates, state
-        return _run(_steps.search, rule, initial_guess_strategy == "keep", given, state)
+        given = _arguments.gather(updates, params, extra, fun, state.point)
+        return _run(fun, _steps.search, rule, initial_guess_strategy == "keep", given, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _run(step: Callable[..., Any], *inputs: Any) -> tuple[Tree, Any]:
+def _run(owner: Any, step: Callable[..., Any], *inputs: Any) -> tuple[Tree, Any]:
     """`step(*inputs)`. Outside of `jit` it is compiled once, not on every call."""
     if any(map(_checks.is_traced, jax.tree.leaves(inputs))):
         return step(*inputs)
-    return _cache.call(step, *inputs)
+    return _cache.call(step, *inputs, owner=owner if _traced.holds_user_objects(inputs) else None)

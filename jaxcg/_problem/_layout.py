@@ -1,43 +1,61 @@
-"""Packing many small leaves into few vectors.
+"""The user's variables as the solver's vector: a few real arrays, however many leaves there are.
 
-Each leaf costs every vector operation its own kernel, to compile and to launch. Large leaves are
-worth that and are left alone, as are leaves on a mesh.
+Each array costs every vector operation its own kernel, to compile and to launch. So small leaves of
+one type are joined into one block. Large leaves are worth their kernels and are left alone, as are
+leaves on a mesh. A complex leaf counts as two real ones.
 """
 
+import dataclasses
 import math
 from collections.abc import Hashable, Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base._tree import is_distributed
+from jaxcg._base._vectors import Vector
+from jaxcg._base._xla import is_distributed
 
 _SMALL = 2**16
 
 
+@dataclasses.dataclass(frozen=True)
 class Layout:
-    """A grouping of leaves into blocks. A leaf that is alone in its block keeps its shape."""
+    """A grouping of real parts into blocks. A part that is alone in its block keeps its shape."""
 
-    def __init__(self, leaves: Sequence[Array]) -> None:
+    is_complex: tuple[bool, ...]  # For each leaf.
+    shapes: tuple[tuple[int, ...], ...]  # Of each part.
+    groups: tuple[tuple[int, ...], ...]  # The parts in each block.
+
+    @classmethod
+    def of(cls, leaves: Sequence[Array]) -> "Layout":
+        is_complex = tuple(map(jnp.iscomplexobj, leaves))
+        parts = [a for a, twice in zip(leaves, is_complex, strict=True) for _ in range(1 + twice)]
         groups: dict[Hashable, list[int]] = {}
-        for index, leaf in enumerate(leaves):
-            packed = leaf.size <= _SMALL and not is_distributed(leaf)
-            groups.setdefault(str(leaf.dtype) if packed else index, []).append(index)
-        self._groups = list(groups.values())
-        self._shapes = [leaf.shape for leaf in leaves]
+        for index, part in enumerate(parts):
+            joined = part.size <= _SMALL and not is_distributed(part)
+            groups.setdefault(str(jnp.finfo(part.dtype).dtype) if joined else index, []).append(
+                index
+            )
+        return cls(is_complex, tuple(a.shape for a in parts), tuple(map(tuple, groups.values())))
 
-    def pack(self, leaves: Sequence[Array]) -> list[Array]:
+    def pack(self, leaves: Sequence[Array]) -> Vector:
+        pairs = zip(leaves, self.is_complex, strict=True)
+        parts = [p for a, is_complex in pairs for p in ((a.real, a.imag) if is_complex else (a,))]
         return [
-            jnp.concatenate([leaves[i].ravel() for i in group]) if group[1:] else leaves[group[0]]
-            for group in self._groups
+            jnp.concatenate([parts[i].ravel() for i in group]) if group[1:] else parts[group[0]]
+            for group in self.groups
         ]
 
-    def unpack(self, blocks: Sequence[Array]) -> list[Array]:
-        leaves = {}
-        for group, block in zip(self._groups, blocks, strict=True):
-            sizes = [math.prod(self._shapes[i]) for i in group]
-            for i, part in zip(
-                group, lax.split(block, sizes) if group[1:] else [block], strict=True
-            ):
-                leaves[i] = part.reshape(self._shapes[i]) if group[1:] else part
-        return [leaves[i] for i in range(len(leaves))]
+    def unpack(self, vector: Vector) -> list[Array]:
+        parts = {}
+        for group, block in zip(self.groups, vector, strict=True):
+            if not group[1:]:
+                parts[group[0]] = block
+                continue
+            pieces = lax.split(block, [math.prod(self.shapes[i]) for i in group])
+            parts |= {i: p.reshape(self.shapes[i]) for i, p in zip(group, pieces, strict=True)}
+        supply = (parts[i] for i in range(len(parts)))
+        return [
+            lax.complex(next(supply), next(supply)) if is_complex else next(supply)
+            for is_complex in self.is_complex
+        ]

@@ -61,10 +61,20 @@ class ProgressLine:
     def __init__(self) -> None:
         self._drawn = -np.inf
 
+    def draw(self, result: Result, grad_norm: Array) -> None:
+        """Show the result so far, from outside the compiled loop."""
+        figures = (result.nit, result.nfev, result.fun, grad_norm)
+        if int(result.status) == Status.RUNNING:
+            self._redraw(figures)
+        else:
+            self._finish(figures, result.status, done=True)
+
     def update(self, result: Result, grad_norm: Array, moved: Array) -> Array:
+        """The same from inside the loop. The answer is always false."""
         return ask(self._redraw, (result.nit, result.nfev, result.fun, grad_norm), moved)
 
-    def close(self, result: Result, grad_norm: Array, done: Array | bool = True) -> None:
+    def close(self, result: Result, grad_norm: Array, done: Array) -> None:
+        """End the line from inside a compiled program, if the solve is done."""
         figures = (result.nit, result.nfev, result.fun, grad_norm)
         jax.debug.callback(self._finish, figures, result.status, done)
 

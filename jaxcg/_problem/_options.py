@@ -10,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg import linesearch, methods
-from jaxcg._base import _checks, _tree
-from jaxcg._base._tree import Tree, static_field
-from jaxcg._core import _line
-from jaxcg._core._iteration import Engine
-from jaxcg._core._stopping import Stopping
-from jaxcg._direction._steering import Steering
+from jaxcg._base import _checks, _vectors
+from jaxcg._base._structure import static_field
+from jaxcg._base._vectors import Tree, Vector
+from jaxcg._core import _point
+from jaxcg._core._iteration import Iteration
+from jaxcg._core._tolerance import Tolerance
+from jaxcg._direction._conjugate_gradient import ConjugateGradient
+from jaxcg._direction._lbfgs import Lbfgs, LbfgsConjugateGradient
+from jaxcg._direction._rule import DirectionRule, Preconditioner
+from jaxcg._direction._scaled import Scaled
 from jaxcg._problem._monitor import Callback
 from jaxcg.linesearch import LineSearch
 from jaxcg.methods import Method
@@ -37,32 +41,58 @@ _AUTO_SEARCH = linesearch.wolfe()
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Strategy:
-    """The options that decide the iterates. A `method` of `None` is `"auto"`."""
+    """The options that decide the iterates.
+
+    Attributes:
+        method: The named method, or `None` for `"auto"`.
+        line_search: The search to use with it.
+        memory: The number of pairs, or `None` for the default.
+        restart: The restart rules, or `None` for the method's own.
+        diagonal: Whether the user asked for the learnt diagonal as the preconditioner.
+    """
 
     method: Method | None
     line_search: LineSearch
     memory: int | None = static_field()
     restart: Restart | None = static_field()
+    diagonal: bool = static_field(default=False)
 
-    def steering(self, x: Tree, preconditioner: Callable[[Tree], Tree] | None) -> Steering:
-        method, memory = self.method, self.memory
+    def direction_rule(
+        self, x: Vector, preconditioner: Preconditioner | None, auto_scales: bool = True
+    ) -> DirectionRule:
+        """The rule for variables like `x`.
+
+        Args:
+            x: Only its shapes and types are read.
+            preconditioner: The user's function, in a form that takes the solver's vectors.
+            auto_scales: Whether `"auto"` learns a diagonal unasked, even without memory.
+        """
+        is_auto, memory = self.method is None, self.memory
         if memory is None:
-            memory = _auto_memory(x) if method is None else 0
-        if method is None and not memory:
-            method = _AUTO_PLAIN
-        restart = self.restart or (Restart() if method is None else method._restart)
-        return Steering(method, restart, memory, preconditioner)
+            memory = _auto_memory(x) if is_auto else 0
+        if memory and is_auto:
+            return Lbfgs(memory, self.restart or Restart(), preconditioner)
+        method = self.method or _AUTO_PLAIN
+        restart = self.restart or method._restart
+        if memory:
+            return LbfgsConjugateGradient(method, restart, Lbfgs(memory, Restart(), preconditioner))
+        rule = ConjugateGradient(method, restart, preconditioner)
+        scaled = self.diagonal or (is_auto and auto_scales and preconditioner is None)
+        return Scaled(rule) if scaled else rule
 
 
-def _auto_memory(x: Tree) -> int:
-    vector = sum(a.size * _tree.wide_dtype(a.dtype).itemsize for a in jax.tree.leaves(x))
+def _auto_memory(x: Vector) -> int:
+    vector = sum(block.size * _vectors.wide_dtype(block.dtype).itemsize for block in x)
     pair = max(2 * vector, 1)
-    wanted = max(_USUAL_PAIRS, min(_MOST_PAIRS, _CACHE_BYTES // pair, 2 * _tree.dimension(x)))
+    wanted = max(_USUAL_PAIRS, min(_MOST_PAIRS, _CACHE_BYTES // pair, 2 * _vectors.dimension(x)))
     pairs = min(wanted, _AUTO_BYTES // pair - 1)  # The diagonal takes as much as one more.
     return pairs if pairs >= _FEWEST_PAIRS else 0
 
 
-def strategy(method: Any, line_search: Any, memory: Any, restart: Any) -> Strategy:
+def strategy(
+    method: Any, line_search: Any, memory: Any, restart: Any, preconditioner: Any = None
+) -> Strategy:
+    """Check the keywords that every front end has."""
     is_auto = isinstance(method, str) and _checks.spelling(method) == "auto"
     method = None if is_auto else methods.get(method)
     if line_search is None:
@@ -72,7 +102,12 @@ def strategy(method: Any, line_search: Any, memory: Any, restart: Any) -> Strate
             f"restart must be None or such as jaxcg.Restart(every=50), not {restart!r}."
         )
     memory = None if memory is None else _checks.size("memory", memory, most=MAX_MEMORY)
-    return Strategy(method, linesearch.get(line_search), memory, restart)
+    if diagonal := isinstance(preconditioner, str):
+        if _checks.spelling(preconditioner) != "diagonal":
+            raise _checks.unknown("preconditioner", preconditioner, ["diagonal"])
+    else:
+        _checks.optional_function("preconditioner", preconditioner, 'v -> P v, or "diagonal"')
+    return Strategy(method, linesearch.get(line_search), memory, restart, diagonal)
 
 
 @jax.tree_util.register_dataclass
@@ -85,7 +120,6 @@ class Options:
     max_iter: Any
     max_evals: Any
     preconditioner: Callable[[Tree], Tree] | None
-    rule: Callable[..., Any] | None  # The method's, as a leaf so that the cache sees what it reads.
     callback: Callback | None = static_field()
     norm: float = static_field()
     relative: bool = static_field()
@@ -93,23 +127,25 @@ class Options:
     history: int = static_field()
     progress: bool = static_field()
 
-    def engine(
-        self, x: Tree, value_dtype: Any, preconditioner: Callable[[Tree], Tree] | None
-    ) -> Engine:
-        """The engine for variables like `x`, given the preconditioner in a form that takes them."""
-        eps, x_eps = _line.value_eps(x, value_dtype), _tree.finest_eps(x)
-        max_iter = self.max_iter
-        if max_iter is None:
-            max_iter = min(max(200 * _tree.dimension(x), 20_000), 1_000_000)
+    def iteration(
+        self, x: Vector, value_dtype: Any, preconditioner: Preconditioner | None
+    ) -> Iteration:
+        """The iteration for variables like `x`, given a preconditioner that takes them."""
+        max_iter = default_max_iter(x) if self.max_iter is None else self.max_iter
         max_evals = _checks.MAX_COUNT if self.max_evals is None else self.max_evals
-        return Engine(
-            steering=self.strategy.steering(x, preconditioner),
+        return Iteration(
+            direction_rule=self.strategy.direction_rule(x, preconditioner),
             line_search=self.strategy.line_search,
-            stopping=Stopping(self.gtol, self.norm, self.relative, eps, x_eps),
+            tolerance=Tolerance(self.gtol, self.norm, self.relative),
+            eps=_point.value_eps(x, value_dtype),
             max_iter=_counter(max_iter),
             max_evals=_counter(max_evals),
             history=self.history,
         )
+
+
+def default_max_iter(x: Vector) -> int:
+    return min(max(200 * _vectors.dimension(x), 20_000), 1_000_000)
 
 
 def _counter(limit: Any) -> jax.Array:
@@ -146,15 +182,14 @@ def options(
             return value
         return np.int32(value)  # An array, so that a new limit compiles nothing.
 
-    chosen = strategy(method, line_search, memory, restart)
+    chosen = strategy(method, line_search, memory, restart, preconditioner)
     _checks.optional_function("callback", callback, "of the result so far")
     return Options(
         strategy=chosen,
         gtol=None if gtol is None else _checks.not_negative("gtol", gtol),
         max_iter=limit("max_iter", max_iter, 0),
         max_evals=limit("max_evals", max_evals, 1),
-        preconditioner=_checks.optional_function("preconditioner", preconditioner, "v -> P v"),
-        rule=None if chosen.method is None else chosen.method._rule,
+        preconditioner=None if chosen.diagonal else preconditioner,
         callback=None if callback is None else Callback(callback),
         norm=float(norm),
         relative=bool(relative),

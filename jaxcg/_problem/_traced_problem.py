@@ -1,24 +1,27 @@
-"""One problem in the form that the engine takes, and the way back to the user's form."""
+"""One problem in the form that the core takes, and the way back to the user's form."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import _sharding, _tree
+from jaxcg._base import _sharding, _traced, _vectors
 from jaxcg._base._result import History, Result
 from jaxcg._base._status import Status
-from jaxcg._base._tree import Tree, static_field
-from jaxcg._core._iteration import Engine
-from jaxcg._core._state import DONE, Run
-from jaxcg._problem import _monitor, _objective
+from jaxcg._base._structure import static_field
+from jaxcg._base._traced import Traced
+from jaxcg._base._vectors import Vector
+from jaxcg._core import _loop
+from jaxcg._core._iteration import Iteration
+from jaxcg._core._state import DONE, IterationState
+from jaxcg._problem import _monitor, _objective, _user_rules, _variables
 from jaxcg._problem._layout import Layout
-from jaxcg._problem._objective import Traced
 from jaxcg._problem._options import Options
+from jaxcg._problem._user_rules import UserRules
 from jaxcg._problem._variables import Frame
 
 
@@ -31,74 +34,84 @@ def as_arguments(fun: Any, args: Any) -> tuple[Any, ...]:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Task:
-    """An objective on blocks of variables, with its options. Its leaves are all that it reads."""
+class TracedProblem:
+    """An objective with its options. Its leaves are all that a solve reads, and are all numbers."""
 
-    objective: Traced
-    preconditioner: Traced | None
-    options: Options  # Without the functions among its leaves.
-    frame: Frame
+    fun: Traced  # From the list of variables to `(value, aux)`.
+    rules: UserRules
+    options: Options  # Without the user's formula and preconditioner.
+    frame: Frame | None  # Only a callback needs it.
     layout: Layout = static_field()
 
-    def engine(self, x: Tree) -> Engine:
-        engine = self.options.engine(x, self._value_dtype, self.preconditioner)
-        if self.options.callback is None and not self.options.progress:
-            return engine
+    def objective(self, x: Vector) -> tuple[Array, Any]:
+        return self.fun(self.layout.unpack(x))
+
+    @property
+    def value_dtype(self) -> Any:
+        return self.fun.output_types[0].dtype
+
+    def owner(self, fun: Any) -> Any:
+        """`fun` if a program for this problem would keep the user's objects alive, else `None`."""
+        callback = self.options.callback is not None
+        return fun if callback or _traced.holds_user_objects((self.fun, self.rules)) else None
+
+    def iteration(self, x: Vector) -> Iteration:
+        strategy = self.rules.insert_formula(self.options.strategy)
+        options = dataclasses.replace(self.options, strategy=strategy)
+        iteration = options.iteration(x, self.value_dtype, self.rules.on_vectors(self.layout))
+        if options.callback is None and not options.progress:
+            return iteration
         line = _monitor.ProgressLine()
 
-        def monitor(run: Run, moved: Array) -> Array:
-            result, stop = self.result(run._replace(history=None)), jnp.zeros_like(moved)
-            moved &= run.phase != DONE
-            if self.options.progress:
-                stop |= line.update(result, engine.stopping.grad_norm(run.here), moved)
-            if (callback := self.options.callback) is not None:
+        def monitor(state: IterationState, moved: Array) -> Array:
+            result, stop = self.result(state._replace(history=None)), jnp.zeros_like(moved)
+            if options.progress:
+                stop |= line.update(result, iteration.tolerance.grad_norm(state.iterate), moved)
+            if (callback := options.callback) is not None:
                 payload = (self.frame, result)
                 stop |= _monitor.ask(lambda pair: callback.function(present(*pair)), payload, moved)
             return stop
 
-        return dataclasses.replace(engine, monitor=monitor)
+        return dataclasses.replace(iteration, monitor=monitor)
 
-    def blank(self, x: Tree) -> Run:
-        """A run that has yet to evaluate `x`."""
-        with _sharding.mesh_context((self, x)):
-            value, aux = self.objective.zeros()
-            zero = jnp.zeros((), _tree.scalar_dtype((x, value)))
+    def init(self, variables: list[Array]) -> IterationState:
+        """The state of a solve that has yet to evaluate its start."""
+        with _sharding.mesh_context((self, variables)):
+            x, (value, aux) = self.layout.pack(variables), self.fun.zeros()
+            zero = jnp.zeros((), _vectors.scalar_dtype((x, value)))
             typed = functools.partial(
                 _sharding.typed, _sharding.explicit_mesh(x), _sharding.varying_axes(x)
             )
-            return typed(self.engine(x).blank(x, aux, typed(zero)))
+            return typed(self.iteration(x).init(x, aux, typed(zero)))
 
-    def solve(self, run: Run, until: Array | None = None) -> Run:
+    def solve(self, state: IterationState, until: Array | None = None) -> IterationState:
         """Run to the end, or until `until` iterations are complete."""
-        engine = self.engine(run.here.x)
-        with _sharding.mesh_context((self, run)):
-            new = engine.solve(self.objective, run, until)
+        iteration = self.iteration(state.iterate.x)
+        with _sharding.mesh_context((self, state)):
+            new = _loop.solve(iteration, self.objective, state, until)
         if self.options.progress:
-            ended = (new.phase == DONE) & (run.phase != DONE)
-            norm = engine.stopping.grad_norm(new.here)
+            ended = (new.phase == DONE) & (state.phase != DONE)
+            norm = iteration.tolerance.grad_norm(new.iterate)
             _monitor.ProgressLine().close(self.result(new), norm, ended)
         return new
 
-    def result(self, run: Run) -> Result:
+    def result(self, state: IterationState) -> Result:
         """The result so far, with `x` and `jac` as lists of variables."""
-        return report(run, self.layout.unpack, self._value_dtype)
-
-    @property
-    def _value_dtype(self) -> Any:
-        return self.objective.jaxpr.outvars[0].aval.dtype
+        return result_of(state, self.layout.unpack, self.value_dtype)
 
 
-def report(run: Run, unpack: Callable[[Tree], Tree], value_dtype: Any) -> Result:
+def result_of(state: IterationState, unpack: Callable[[Vector], Any], value_dtype: Any) -> Result:
+    point, history = state.iterate, state.history
     return Result(
-        x=unpack(run.here.x),
-        fun=run.here.value.astype(value_dtype),
-        jac=unpack(run.here.grad),
-        aux=run.here.aux,
-        status=jnp.where(run.phase == DONE, run.status, int(Status.RUNNING)),
-        nit=run.nit,
-        nfev=run.nfev,
-        njev=run.njev,
-        history=None if run.history is None else History(*jnp.unstack(run.history, axis=-1)),
+        x=unpack(point.x),
+        fun=point.value.astype(value_dtype),
+        jac=unpack(point.grad),
+        aux=point.aux,
+        status=jnp.where(state.phase == DONE, state.status, int(Status.RUNNING)),
+        nit=state.nit,
+        nfev=state.nfev,
+        njev=state.njev,
+        history=None if history is None else History(*jnp.unstack(history, axis=-1)),
     )
 
 
@@ -107,48 +120,47 @@ def present(frame: Frame, result: Result) -> Result:
     return dataclasses.replace(result, x=frame.fill(result.x), jac=frame.fill_gradient(result.jac))
 
 
-def prepare(
+def trace_problem(
     fun: Callable[..., Any],
     frame: Frame,
-    variables: Sequence[Array],
+    variables: list[Array],
     args: tuple[Any, ...],
     options: Options,
-) -> tuple[Task, list[Array]]:
-    """Trace the user's functions, and return the task with its starting blocks."""
-    layout = Layout(variables)
-    objective, x = _trace_objective(
-        lambda x: fun(frame.fill(layout.unpack(x)), *args), layout.pack(variables), options
+) -> tuple[TracedProblem, list[Array]]:
+    """Trace the user's functions as they compute now, and return the problem with its start."""
+
+    def objective(variables: list[Array], frame: Frame, args: tuple[Any, ...]) -> Any:
+        return _objective.value_and_aux(fun(frame.fill(variables), *args), options.has_aux)
+
+    variables = _variables.firm(variables)
+    layout = Layout.of(variables)
+    traced, variables = _trace_objective(objective, variables, (frame, args), options)
+    dtype = _vectors.scalar_dtype((variables, traced.output_types[0]))
+    strategy, rules = _user_rules.trace_rules(
+        options.strategy, options.preconditioner, variables, frame.fill_gradient, dtype
     )
-    preconditioner = None
-    if (apply := options.preconditioner) is not None:
-
-        def on_blocks(vector: Tree) -> Tree:
-            tree = frame.fill_gradient(layout.unpack(vector))
-            return layout.pack(frame.extract(_objective.conform(apply(tree), tree)))
-
-        with _sharding.mesh_context(x):
-            zeros = _tree.wide_zeros(x)
-        preconditioner = _objective.trace("preconditioner", on_blocks, zeros)
-    bare = dataclasses.replace(options, preconditioner=None, rule=None)
-    return Task(objective, preconditioner, bare, frame, layout), x
+    options = dataclasses.replace(options, strategy=strategy, preconditioner=None)
+    traced = _traced.with_derivative_rules(traced, variables)
+    problem = TracedProblem(traced, rules, options, frame if options.callback else None, layout)
+    return problem, variables
 
 
 def _trace_objective(
-    function: Callable[[Tree], Any], x: list[Array], options: Options
+    objective: Callable[..., Any], x: list[Array], args: tuple[Any, ...], options: Options
 ) -> tuple[Traced, list[Array]]:
     """The objective and its start. On a mesh, a first trace shows what type the start needs."""
-    objective = _objective.trace_objective(function, x, options.has_aux)
-    axes = objective.jaxpr.outvars[0].aval.manual_axis_type.varying
+    traced = _traced.trace("fun", objective, x, *args)
+    axes = traced.output_types[0].manual_axis_type.varying
     if _sharding.varying_axes(x) - axes:
         raise ValueError(
             "Inside jax.shard_map, x0 differs between devices but the value of fun does not. To "
             "spread one problem over devices, pass a sharded x0 without shard_map."
         )
     axes |= _sharding.varying_axes(options)
-    mesh = _sharding.explicit_mesh((x, objective, options))
+    mesh = _sharding.explicit_mesh((x, traced, options))
     if mesh is None and not axes:
-        return objective, x
+        return traced, x
     typed = functools.partial(_sharding.typed, mesh, axes)
-    with _sharding.mesh_context((x, objective, options)):
-        x = typed(x)
-        return _objective.trace_objective(lambda x: typed(function(x)), x, options.has_aux), x
+    x = typed(x) if axes else _sharding.put_on_mesh(x, like=(x, traced, options))
+    with _sharding.mesh_context((x, traced, options)):
+        return _traced.trace("fun", lambda *inputs: typed(objective(*inputs)), x, *args), x

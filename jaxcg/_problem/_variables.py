@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base._checks import is_traced
-from jaxcg._base._structure import Structure
-from jaxcg._base._tree import Tree, static_field
+from jaxcg._base._structure import Structure, static_field
+from jaxcg._base._vectors import Tree
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 
@@ -73,7 +73,12 @@ def split(x0: Any) -> tuple[Frame, list[Array]]:
 
 def firm(variables: Sequence[Array]) -> list[Array]:
     """The variables as JAX arrays without weak types, which would not survive a step."""
-    return [jnp.asarray(a, jax.dtypes.canonicalize_dtype(a.dtype)) for a in variables]
+    return [
+        a
+        if isinstance(a, jax.Array) and not jax.typeof(a).weak_type
+        else jnp.asarray(a, jax.dtypes.canonicalize_dtype(a.dtype))
+        for a in variables
+    ]
 
 
 def _is_inexact(leaf: Any) -> bool:

@@ -1,11 +1,10 @@
-"""The engine driven from a Python loop, for an objective that JAX cannot call.
+"""The iteration driven from a Python loop, for an objective that JAX cannot call.
 
 The transitions are the compiled solver's own, in float64 whatever JAX's setting. The objective and
 the callback run outside of that setting, since they may be JAX code themselves.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -14,17 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import _tree
+from jaxcg._base import _cache, _vectors
 from jaxcg._base._status import Status
-from jaxcg._base._tree import static_field
-from jaxcg._core import _line
-from jaxcg._core._iteration import Engine
-from jaxcg._core._line import Sample
-from jaxcg._core._state import DONE, Run
-from jaxcg._core._stopping import Stopping
+from jaxcg._base._structure import static_field
+from jaxcg._core import _pause, _point
+from jaxcg._core._iteration import Iteration
+from jaxcg._core._point import Trial
+from jaxcg._core._state import DONE, IterationState
+from jaxcg._core._stationarity import TestState
+from jaxcg._problem import _user_rules
 from jaxcg._problem._options import Options
-from jaxcg.linesearch import _machine
-from jaxcg.linesearch._machine import Search
+from jaxcg._problem._user_rules import UserRules
+from jaxcg.linesearch._start import check_probe
+from jaxcg.linesearch._state import SEARCHING, SearchState
 
 
 class HostObjective(Protocol):
@@ -43,67 +44,67 @@ class Solution(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Setup:
-    """Options, the precision of values, and the order of the norm that `gtol` bounds."""
-
+class _Setup:
     options: Options
+    rules: UserRules
     value_dtype: Any = static_field()
-    norm: float = static_field()
 
-    def engine(self, x: Array) -> Engine:
-        engine = self.options.engine(x, self.value_dtype, None)
-        if self.norm == np.inf:
-            return engine
-        stopping = dataclasses.replace(_AnyNorm(**vars(engine.stopping)), norm=self.norm)
-        return dataclasses.replace(engine, stopping=stopping)
+    def iteration(self, x: list[Array]) -> Iteration:
+        strategy = self.rules.insert_formula(self.options.strategy)
+        options = dataclasses.replace(self.options, strategy=strategy)
+        return options.iteration(x, self.value_dtype, None)
 
 
-class _AnyNorm(Stopping):
-    def grad_norm(self, here: Sample) -> Array:
-        largest = jnp.where(here.grad_norm > 0, here.grad_norm, 1)
-        return largest * jnp.linalg.norm(here.grad / largest, self.norm)
+class _Pending(NamedTuple):
+    """A solve that waits for the objective at `x`."""
+
+    state: IterationState
+    search: SearchState
+    x: Array
 
 
 def solve(
     objective: HostObjective,
     x0: np.ndarray,
-    setup: Setup,
+    options: Options,
+    value_dtype: Any,
     observe: Callable[[np.ndarray, float, np.ndarray], bool] | None,
 ) -> Solution:
     """Minimise from `x0`. `observe(x, value, grad)` follows each iteration, and may ask to stop."""
-    setup = dataclasses.replace(setup, options=dataclasses.replace(setup.options, rule=None))
-    setup, run = _begin(setup, x0)
-    x, nit = x0, 0
-    while int(run.phase) != DONE:
-        search = run.search
+    with jax.enable_x64(True):
+        strategy, rules = _user_rules.trace_rules(options.strategy, None, [], list, np.float64)
+        setup = _Setup(dataclasses.replace(options, strategy=strategy), rules, value_dtype)
+        setup = jax.device_put(setup)
+    begin, after_probe, after_trial, finish, resume = (
+        _transition(step, setup) for step in (_begin, _after_probe, _after_trial, _finish, _resume)
+    )
+    (state, search, x), test, trial = begin(x0)
+    nit = 0
+    while int(state.phase) != DONE:
         if search.probing:
-            search, x = _probed(
-                setup, search, run.here.x, run.course.direction, objective.value(np.asarray(x))
-            )
-        while True:
+            search, x = after_probe(state, search, objective.value(np.asarray(x)))
+        while int(search.status) == SEARCHING:
             x = np.asarray(x)
-            search, trial, x = _judged(
-                setup, run, search, x, objective.value(x), objective.gradient(x)
+            search, x, trial = after_trial(
+                state, search, x, objective.value(x), objective.gradient(x)
             )
-            if int(search.verdict) != _machine.SEARCHING:
-                break
-        run, x = _absorbed(setup, run, search, trial)
+        state, search, x = finish(state, search, trial)
 
-        moved, nit = int(run.nit) > nit, int(run.nit)
-        interrupted = observe is not None and moved and observe(*_point(run))
-        if interrupted or run.paused:
-            run, x = _resumed(setup, run, interrupted)
-    return Solution(*_point(run), Status(int(run.status)), nit)
+        moved, nit = int(state.nit) > nit, int(state.nit)
+        interrupted = observe is not None and moved and observe(*_iterate_of(state))
+        if interrupted or state.paused:
+            (state, search, x), test = resume(state, test, trial, np.bool_(interrupted))
+    return Solution(*_iterate_of(state), Status(int(state.status)), nit)
 
 
-def _point(run: Run) -> tuple[np.ndarray, float, np.ndarray]:
-    return np.array(run.here.x), float(run.here.value), np.array(run.here.grad)
+def _iterate_of(state: IterationState) -> tuple[np.ndarray, float, np.ndarray]:
+    point = state.iterate
+    return np.array(point.x[0]), float(point.value), np.array(point.grad[0])
 
 
-def _transition(function: Callable[..., Any]) -> Callable[..., Any]:
-    compiled = jax.jit(function)
+def _transition(function: Callable[..., Any], setup: _Setup) -> Callable[..., Any]:
+    compiled = _cache.bind(function, setup)
 
-    @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         with jax.enable_x64(True):
             return compiled(*arguments)
@@ -111,44 +112,49 @@ def _transition(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _request(run: Run) -> Array:
-    """The point at which the pending search wants its first evaluation."""
-    return _tree.move(run.here.x, run.search.step, run.course.direction)
+def _point_to_evaluate(state: IterationState, search: SearchState) -> Array:
+    return _vectors.move(state.iterate.x, search.step, state.direction.vector)[0]
 
 
-@_transition
-def _begin(setup: Setup, x: Array) -> tuple[Setup, Run]:
-    """The first run, and the setup with its numbers on the device, where later calls want them."""
-    return setup, setup.engine(x).blank(x, None, jnp.zeros((), x.dtype))
+def _start_search(iteration: Iteration, state: IterationState) -> _Pending:
+    search = iteration.start_search(state)
+    return _Pending(state, search, _point_to_evaluate(state, search))
 
 
-@_transition
-def _probed(
-    setup: Setup, search: Search, x: Array, direction: Array, value: Array
-) -> tuple[Search, Array]:
-    search = _machine.after_probe(search, value.astype(x.dtype), setup.engine(x).stopping.eps)
-    return search, _tree.move(x, search.step, direction)
+def _begin(setup: _Setup, x: Array) -> tuple[_Pending, TestState | None, Trial]:
+    iteration, zero = setup.iteration([x]), jnp.zeros((), x.dtype)
+    state = iteration.init([x], None, zero)
+    test = _pause.init_test(iteration, state)
+    return _start_search(iteration, state), test, Trial(state.iterate, zero, zero)
 
 
-@_transition
-def _judged(
-    setup: Setup, run: Run, search: Search, x: Array, value: Array, grad: Array
-) -> tuple[Search, Sample, Array]:
-    trial = _line.record(x, value, grad, None, run.course.direction, x.dtype)
-    search = setup.engine(x).judge(run, search, trial)
-    return search, trial, _request(run._replace(search=search))
+def _after_probe(
+    setup: _Setup, state: IterationState, search: SearchState, value: Array
+) -> tuple[SearchState, Array]:
+    eps = setup.iteration(state.iterate.x).eps
+    search = check_probe(search, value.astype(search.step.dtype), eps)
+    return search, _point_to_evaluate(state, search)
 
 
-@_transition
-def _absorbed(setup: Setup, run: Run, search: Search, trial: Sample) -> tuple[Run, Array]:
-    run = setup.engine(trial.x).absorb(run, search, trial)
-    return run, _request(run)
+def _after_trial(
+    setup: _Setup, state: IterationState, search: SearchState, x: Array, value: Array, grad: Array
+) -> tuple[SearchState, Array, Trial]:
+    trial = _point.make_trial([x], value, [grad], None, state.direction.vector, x.dtype)
+    search = setup.iteration([x]).check_trial(state.start, search, trial)
+    return search, _point_to_evaluate(state, search), trial
 
 
-@_transition
-def _resumed(setup: Setup, run: Run, interrupted: Array) -> tuple[Run, Array]:
-    stop = interrupted & (run.status != int(Status.CONVERGED))
-    status = jnp.where(stop, int(Status.CALLBACK), run.status)
-    run = run._replace(status=status, paused=jnp.ones_like(run.paused))
-    run = setup.engine(run.here.x).resume(run)
-    return run, _request(run)
+def _finish(setup: _Setup, state: IterationState, search: SearchState, trial: Trial) -> _Pending:
+    iteration = setup.iteration(state.iterate.x)
+    return _start_search(iteration, iteration.finish_iteration(state, search, trial))
+
+
+def _resume(
+    setup: _Setup, state: IterationState, test: TestState | None, trial: Trial, interrupted: Array
+) -> tuple[_Pending, TestState | None]:
+    iteration = setup.iteration(state.iterate.x)
+    stop = interrupted & (state.status != int(Status.CONVERGED))
+    status = jnp.where(stop, int(Status.CALLBACK), state.status)
+    state = state._replace(status=status, paused=jnp.ones_like(state.paused))
+    state, test = _pause.resume(iteration, state, test, trial.point.x, trial.point.grad)
+    return _start_search(iteration, state), test

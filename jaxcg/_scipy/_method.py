@@ -49,6 +49,7 @@ def scipy_method(
     line_search: str | LineSearch | None = None,
     memory: int | None = None,
     restart: Restart | None = None,
+    preconditioner: str | None = None,
     **unknown: Any,
 ) -> Any:
     """A method for `scipy.optimize.minimize`, which takes objectives written in NumPy.
@@ -85,6 +86,7 @@ def scipy_method(
         line_search: As for `minimize`.
         memory: As for `minimize`.
         restart: As for `minimize`.
+        preconditioner: `"diagonal"`, as for `minimize`.
         **unknown: Ignored with a warning, as by SciPy's own methods.
 
     Returns:
@@ -124,6 +126,8 @@ def scipy_method(
     if line_search is None and objective.joint:  # A value alone would cost a gradient anyway.
         default = _options.strategy(method, None, memory, restart).line_search
         line_search = dataclasses.replace(default, probe=False)
+    if callable(preconditioner):
+        raise TypeError('scipy_method takes only preconditioner="diagonal". Use jaxcg.minimize.')
     if maxiter is not None:
         maxiter = _checks.count("maxiter", min(maxiter, _checks.MAX_COUNT))
     norm = _checks.number("norm", norm, lambda v: abs(v) > 0, "an order other than 0")
@@ -143,10 +147,12 @@ def scipy_method(
             max_iter=max_iter,
             memory=memory,
             restart=restart,
+            preconditioner=preconditioner,
         )
         objective.value(x)  # Shows the precision of values, and is not computed again.
-        setup = _host.Setup(options, objective.value_dtype, norm)
-        return _host.solve(objective, x, setup, observe if callback or return_all else None)
+        options = dataclasses.replace(options, norm=norm)  # SciPy allows any order.
+        observer = observe if callback or return_all else None
+        return _host.solve(objective, x, options, objective.value_dtype, observer)
 
     solution = solve(x, maxiter)
     if jac is None and solution.status in (Status.LINE_SEARCH_FAILED, Status.STALLED):

@@ -1,10 +1,11 @@
 """A `State` as a file: a NumPy `.npz` archive with a manifest in JSON, and no pickle.
 
-Arrays are named after the fields of `Run`. So a change to those fields is a change of format: it
-needs a new `_VERSION`, and a conversion in `load_state` that keeps older files loading.
+The arrays have names of the format's own, which `_NAMES` maps to the parts of the state. A change
+to a name, or to the fields of a part, needs a new `_VERSION` and a conversion for older files.
 """
 
 import json
+import operator
 import os
 import uuid
 import zipfile
@@ -17,13 +18,34 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base._checks import is_traced
+from jaxcg._core._state import IterationState
+from jaxcg._direction import _scaled
 from jaxcg._solver import State
+from jaxcg._storage import _release_1
 
 _FORMAT = "jaxcg state"
-_VERSION = 1
+_VERSION = 2
 _MANIFEST = "manifest"
+_DOUBLE = ("float64", "complex128")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError)
 _CURE = "Make `like` with solver.init, from the same options and an x0 of the same form."
+
+# Each name stands for the arrays of one part, which are numbered in order: `x.0`, `x.1` and so on.
+_NAMES = {
+    "x": "iterate.x",
+    "value": "iterate.value",
+    "gradient": "iterate.grad",
+    "aux": "iterate.aux",
+    "gradient_norm": "iterate.grad_norm",
+    "x_norm": "iterate.x_norm",
+    "direction": "direction",
+    "line_search": "search_memory",
+    "start": "start",
+    "progress": "progress",
+    "stationarity": "test_memory",
+    "best": "best",
+    **{name: name for name in ("phase", "paused", "status", "nit", "nfev", "njev", "history")},
+}
 
 
 def save_state(path: str | os.PathLike[str], state: State) -> None:
@@ -69,7 +91,15 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
     """
     leaves, name = _named_leaves("like", like), os.fspath(path)
     manifest, arrays = _read(name)
-    _compare(name, manifest, _describe(like, leaves))
+    wanted = _describe(like, leaves)
+    if manifest["leaves"] != wanted["leaves"]:
+        raise ValueError(
+            f"{name} holds the leaves {manifest['leaves']}, but `like` has {wanted['leaves']}. "
+            + _CURE
+        )
+    if manifest["version"] == 1:
+        manifest["arrays"], arrays = _from_version_1(name, manifest["arrays"], arrays, like)
+    _compare(name, manifest["arrays"], wanted["arrays"])
     try:
         loaded = [_decode(arrays[key], leaf) for key, leaf in leaves.items()]
     except _DAMAGE as error:
@@ -78,14 +108,52 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
 
 
 def _named_leaves(role: str, state: State) -> dict[str, Any]:
-    """The leaves in their order, under names such as `here.x.0`."""
+    """The leaves in their order, under their names in a file."""
     if not isinstance(state, State):
         raise TypeError(f"{role} must be the State of a Solver, not {type(state).__name__}.")
-    # The user's own keys could be any text, so the leaves of `aux` are numbered.
-    here = state._run.here._replace(aux=jax.tree.leaves(state._run.here.aux))
-    run = jax.tree.leaves_with_path(state._run._replace(here=here))
-    fixed = {f"fixed.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state._frame))}
-    return fixed | {_name(path): leaf for path, leaf in run}
+    return _numbered("fixed", state._frame) | _named_parts(state._run)
+
+
+def _named_parts(run: IterationState) -> dict[str, Any]:
+    parts = (_numbered(name, operator.attrgetter(place)(run)) for name, place in _NAMES.items())
+    return {name: leaf for part in parts for name, leaf in part.items()}
+
+
+def _numbered(name: str, tree: Any) -> dict[str, Any]:
+    if hasattr(tree, "dtype"):
+        return {name: tree}
+    return {f"{name}.{index}": leaf for index, leaf in enumerate(jax.tree.leaves(tree))}
+
+
+def _from_version_1(
+    path: str, types: Mapping[str, str], arrays: Mapping[str, np.ndarray], like: State
+) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+    """The types and the arrays of a file of version 1, as the present version has them."""
+    # The user's own arrays are passed on as they are. They may be of any type.
+    renamed = {name: name for name in types if name.startswith("fixed.")}
+    aux = [name for name in types if name.startswith("here.aux.")]
+    renamed |= dict(zip(_numbered("aux", like._run.iterate.aux), aux, strict=False))
+    if any(kind.startswith(_DOUBLE) for kind in types.values()) and not _has_x64():
+        raise ValueError(f"{path} holds 64-bit numbers, so it needs jax_enable_x64.")
+    try:
+        solver = [name for name in types if name not in renamed.values()]
+        run = _release_1.from_arrays({name: _as_type(arrays[name], types[name]) for name in solver})
+    except (*_DAMAGE, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: its arrays do not match its manifest.") from error
+    if isinstance(like._run.direction.state, _scaled.ScaledState):
+        run = run._replace(direction=_scaled.with_scales(run.direction))
+    leaves = _named_parts(run)
+    return (
+        _types(leaves) | {new: types[old] for new, old in renamed.items()},
+        {name: _encode(leaf) for name, leaf in leaves.items()}
+        | {new: arrays[old] for new, old in renamed.items()},
+    )
+
+
+def _as_type(array: np.ndarray, kind: str) -> jax.Array:
+    """An array from a file, given its entry in the manifest, such as `bfloat16[3]`."""
+    dtype, array = jnp.dtype(kind.partition("[")[0]), array.astype(array.dtype.newbyteorder("="))
+    return jnp.asarray(array if dtype.isbuiltin == 1 else array.view(dtype))
 
 
 def _name(path: Any) -> str:
@@ -94,23 +162,21 @@ def _name(path: Any) -> str:
 
 def _describe(state: State, leaves: Mapping[str, Any]) -> dict[str, Any]:
     """What must agree between a file and the state that it is loaded into."""
-    here = state._run.here
-    trees = {"x": state._frame.fill_gradient(here.x), "aux": here.aux}
-    return {
-        "leaves": [_name(path) for path, _ in jax.tree.leaves_with_path(trees)],
-        "arrays": {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in leaves.items()},
-    }
+    point = state._run.iterate
+    trees = {"x": state._frame.fill_gradient(point.x), "aux": point.aux}
+    paths = [_name(path) for path, _ in jax.tree.leaves_with_path(trees)]
+    return {"leaves": paths, "arrays": _types(leaves)}
 
 
-def _compare(path: str, saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
-    if saved["leaves"] != wanted["leaves"]:
-        raise ValueError(
-            f"{path} holds the leaves {saved['leaves']}, but `like` has {wanted['leaves']}. {_CURE}"
-        )
-    for name in wanted["arrays"] | saved["arrays"]:
-        there, here = (side["arrays"].get(name, "absent") for side in (saved, wanted))
+def _types(leaves: Mapping[str, Any]) -> dict[str, str]:
+    return {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in leaves.items()}
+
+
+def _compare(path: str, saved: Mapping[str, str], wanted: Mapping[str, str]) -> None:
+    for name in {**wanted, **saved}:
+        there, here = saved.get(name, "absent"), wanted.get(name, "absent")
         if there != here:
-            narrow = there.startswith(("float64", "complex128")) and here != "absent"
+            narrow = there.startswith(_DOUBLE) and here != "absent"
             hint = " It also needs jax_enable_x64." if narrow and not _has_x64() else ""
             raise ValueError(f"{name} is {there} in {path}, but {here} in `like`. {_CURE}{hint}")
 
@@ -128,7 +194,9 @@ def _read(path: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                     raise KeyError(_FORMAT)
                 if manifest["version"] <= _VERSION:
                     arrays = {name: archive[name] for name in manifest["arrays"]}
-                    return {part: manifest[part] for part in ("leaves", "arrays")}, arrays
+                    return {
+                        part: manifest[part] for part in ("version", "leaves", "arrays")
+                    }, arrays
         except _DAMAGE as error:
             raise ValueError(f"{path} was not written by save_state, or is damaged.") from error
     raise ValueError(

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,37 +30,43 @@ class LineSearch:
     max_trials: Any
     probe: bool = dataclasses.field(metadata={"static": True})
 
-    def _blank(self, zero: Array) -> Any:
-        """What this kind of search carries from one line to the next, before the first."""
-        return ()
+    def _curvature_condition(self, start: Point, trial: Point) -> Array:
+        return trial.slope >= self.c2 * start.slope
 
-    def _carry(self, carried: Any, before: Array, value: Array) -> Any:
-        """The same, for a line that starts at `value` when the last one started at `before`."""
-        return carried
-
-    def _ceiling(self, carried: Any, start: Point, step: Array, noise: Array) -> Array:
-        """The most that the value may have risen at `step` if the slopes vouch for a decrease."""
+    def _allowed_change(self, state: Any, start: Point, step: Array, noise: Array) -> Array:
+        """The highest `φ(step) − φ(0)` at which slopes may stand in for sufficient decrease."""
         return self.c1 * step * start.slope + noise
 
-    def _is_flat(self, start: Point, trial: Point) -> Array:
-        """The curvature condition."""
-        return trial.slope >= self.c2 * start.slope
+    def _init_state(self, zero: Array) -> Any:
+        """What this kind of search remembers from one line to the next, before the first."""
+        return ()
+
+    def _update_state(self, state: Any, last_value: Array, value: Array) -> Any:
+        """The same, for a line that starts at `value` when the last one started at `last_value`."""
+        return state
 
 
 @register_distinct
 @dataclasses.dataclass(frozen=True)
 class Wolfe(LineSearch):
-    pass
+    """The Wolfe conditions: (3.6) in Nocedal and Wright, Numerical Optimization (2006)."""
 
 
 @register_distinct
 @dataclasses.dataclass(frozen=True)
 class StrongWolfe(LineSearch):
-    def _is_flat(self, start: Point, trial: Point) -> Array:
+    """The strong Wolfe conditions: (3.7) in Nocedal and Wright."""
+
+    def _curvature_condition(self, start: Point, trial: Point) -> Array:
         return jnp.abs(trial.slope) <= -self.c2 * start.slope
 
 
-class _Allowance(NamedTuple):
+class HagerZhangState(NamedTuple):
+    """What decides how far the approximate Wolfe conditions let the value rise.
+
+    The names of these fields are part of the stored format of optax states.
+    """
+
     weight: Array  # Q in Algorithm 851.
     average: Array  # C, a running mean of |f|.
     approximate: Array  # Whether the approximate conditions are in force.
@@ -69,30 +76,41 @@ class _Allowance(NamedTuple):
 @register_distinct
 @dataclasses.dataclass(frozen=True)
 class HagerZhang(LineSearch):
+    """The Wolfe or the approximate Wolfe conditions of Hager and Zhang's Algorithm 851 (2006)."""
+
     epsilon: Any
     omega: Any
     decay: Any
 
-    def _blank(self, zero: Array) -> _Allowance:
-        return _Allowance(zero, zero, zero != 0, zero)
+    def _allowed_change(
+        self, state: HagerZhangState, start: Point, step: Array, noise: Array
+    ) -> Array:
+        # With a large constant in f, ε C could carry a solve above its own starting value.
+        allowance = jnp.minimum(self.epsilon * state.average, state.descent)
+        strict = super()._allowed_change(state, start, step, noise)
+        return jnp.where(state.approximate, jnp.maximum(allowance, noise), strict)
 
-    def _carry(self, carried: _Allowance, before: Array, value: Array) -> _Allowance:
-        first = carried.weight == 0
-        fall = jnp.where(first, 0, before - value)
-        weight = 1 + self.decay * carried.weight
-        return _Allowance(
+    def _init_state(self, zero: Array) -> HagerZhangState:
+        return HagerZhangState(zero, zero, zero != 0, zero)
+
+    def _update_state(
+        self, state: HagerZhangState, last_value: Array, value: Array
+    ) -> HagerZhangState:
+        first = state.weight == 0
+        fall = jnp.where(first, 0, last_value - value)
+        weight = 1 + self.decay * state.weight
+        settled = ~first & (jnp.abs(fall) <= self.omega * state.average)
+        return HagerZhangState(
             weight=weight,
-            average=carried.average + (jnp.abs(value) - carried.average) / weight,
-            approximate=carried.approximate
-            | (~first & (jnp.abs(fall) <= self.omega * carried.average)),
-            descent=carried.descent + fall,
+            average=state.average + (jnp.abs(value) - state.average) / weight,
+            approximate=state.approximate | settled,
+            descent=state.descent + fall,
         )
 
-    def _ceiling(self, carried: _Allowance, start: Point, step: Array, noise: Array) -> Array:
-        # With a large constant in f, ε C could carry a solve above its own starting value.
-        allowance = jnp.minimum(self.epsilon * carried.average, carried.descent)
-        strict = super()._ceiling(carried, start, step, noise)
-        return jnp.where(carried.approximate, jnp.maximum(allowance, noise), strict)
+
+def in_dtype(rule: LineSearch, like: Array) -> LineSearch:
+    """The same search, with its constants in the type of `like`."""
+    return jax.tree.map(lambda constant: jnp.asarray(constant, like.dtype), rule)
 
 
 def _checked(

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base._tree import once, static_field
+from jaxcg._base._structure import static_field
+from jaxcg._base._xla import fusion_barrier
 from jaxcg.methods._restart import Restart
 
 
@@ -98,6 +99,7 @@ class Method:
                 f"the direction a g + b d + c y, but returned {answer!r}."
             )
         a, b, c = (
-            once(t.astype(dtype)) if isinstance(t, Array) else np.asarray(t, dtype) for t in terms
+            fusion_barrier(t.astype(dtype)) if isinstance(t, Array) else np.asarray(t, dtype)
+            for t in terms
         )
         return a, b, c

@@ -37,11 +37,3 @@ class Restart:
                     raise TypeError(f"Restart's {name} cannot be traced: pass a Python number.")
                 object.__setattr__(self, name, check(name, value))
         _checks.flag("quadratic", self.quadratic)
-
-
-def period(restart: Restart, dimension: int) -> int | None:
-    """The most iterations between two restarts, if there is a limit."""
-    limits = [] if restart.every is None else [restart.every]
-    if restart.cycles is not None:
-        limits.append(max(1, round(restart.cycles * dimension)))
-    return min(*limits, _checks.MAX_COUNT) if limits else None

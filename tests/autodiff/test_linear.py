@@ -15,7 +15,7 @@ RIGHT = BASIS.sum(axis=1)  # Equal parts of every eigenvector.
 @jax.jit
 def solve(matrix, right, max_iter=10_000):
     eps = float(jnp.finfo(right.dtype).eps)
-    return _linear.solve(lambda v: matrix @ v, lambda v: v, right, None, eps, max_iter)
+    return _linear.solve(lambda v: [matrix @ v[0]], lambda v: v, [right], None, eps, max_iter)[0]
 
 
 def with_spectrum(eigenvalues):

@@ -1,37 +1,44 @@
-"""Reductions over pytrees, and scalars packed for a loop."""
+"""Reductions over vectors, and scalars packed for a loop."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcg._base import _tree
-from jaxcg._base._loop import Packing
+from jaxcg._base import _vectors, _xla
+from jaxcg._base._packing import Packing
 
 
-def test_one_pass_gives_every_product_and_norm():
+def test_one_pass_gives_every_sum_and_norm():
     rng = np.random.default_rng(0)
 
-    def tree():
-        z = rng.normal(size=5) + 1j * rng.normal(size=5)
-        return [rng.normal(size=(3, 20_001)), z, np.zeros(0), np.asarray(rng.normal())]
+    def vector():
+        return [rng.normal(size=(3, 20_001)), np.zeros(0), np.asarray(rng.normal())]
 
-    a, b = tree(), tree()
-    flat_a, flat_b = (np.concatenate([leaf.ravel() for leaf in t]) for t in (a, b))
-    found = jax.jit(lambda a, b: _tree.measure(np.float64, [(a, b), (a, a)], [a, b]))(a, b)
-    expected = [np.vdot(flat_a, flat_b).real, np.vdot(flat_a, flat_a).real]
-    np.testing.assert_allclose(found, [*expected, abs(flat_a).max(), abs(flat_b).max()])
+    def reduce(a, b):
+        return _vectors.reduce(np.float64, [_vectors.multiply(a, b), a], [a, b])
+
+    a, b = vector(), vector()
+    flat_a, flat_b = (np.concatenate([block.ravel() for block in v]) for v in (a, b))
+    expected = [flat_a @ flat_b, flat_a.sum(), abs(flat_a).max(), abs(flat_b).max()]
+    np.testing.assert_allclose(jax.jit(reduce)(a, b), expected)
+
+
+def test_scalars_that_are_computed_together_keep_their_order():
+    scalars = [jnp.asarray(value) for value in (2.0, -4.0, 0.5, 2.0, np.inf)]
+    assert _xla.together(*scalars) == tuple(scalars)
+    assert _xla.reciprocals(*scalars) == (0.5, -0.25, 2.0, 0.5, 0.0)
 
 
 def test_a_long_float32_sum_stays_accurate():
     a = np.random.default_rng(0).uniform(1, 2, 10**7 + 3).astype(np.float32)
-    found = jax.jit(lambda a: _tree.measure(np.float32, [(a, a), (a, -a)]))(a)
+    found = jax.jit(lambda a: _vectors.dots(np.float32, ([a], [a]), ([a], [-a])))(a)
     assert float(found[0]) == pytest.approx(np.sum(a.astype(float) ** 2), rel=1e-5)
 
 
 @pytest.mark.parametrize("where", [0, 2, 4])
 def test_a_norm_does_not_lose_a_nan(where):
-    assert np.isnan(_tree.max_norm(np.float64, jnp.arange(5.0).at[where].set(np.nan)))
+    assert np.isnan(_vectors.max_norm(np.float64, [jnp.arange(5.0).at[where].set(np.nan)]))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -63,7 +63,7 @@ def test_modules_keys_and_plain_objects_go_through_threads(capsys):
         expected = scale * np.array(jax.vmap(jax.random.uniform)(keys)) + np.arange(3)
         np.testing.assert_allclose(result.x.weights, -np.stack([expected] * 2, axis=1), atol=1e-6)
         assert capsys.readouterr().err.endswith("#] 3/3 problems\n")
-    assert traces == ["a"]
+    assert traces == ["a", "a"]
     assert result.x.activation is jnp.negative
     np.testing.assert_array_equal(result.x.index, model.index)
     assert (result.aux == keys).all()

@@ -160,3 +160,35 @@ def test_under_vmap_each_problem_meets_its_own_fate():
     (statuses, poisoned), (_, clean) = turns_with_first_start(np.nan), turns_with_first_start(0)
     assert statuses == [Status.NON_FINITE] + [Status.CONVERGED] * (len(names) - 1)
     assert poisoned <= clean + 2
+
+
+def test_an_objective_that_rounds_to_float32_inside_is_solved_promptly():
+    def loss(x, a, b):
+        return jnp.sum((a @ x.astype("float32") - b) ** 2).astype(float) + 1e-9 * jnp.sum(x * x)
+
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        a, b = random.normal(size=(50, 10)).astype("f4"), random.normal(size=50).astype("f4")
+        result = jaxcg.minimize(loss, np.zeros(10), (a, b))
+        assert result.success and result.nfev <= PROMPT, seed
+        np.testing.assert_allclose(result.x, np.linalg.lstsq(a, b)[0], atol=1e-5)
+
+
+def test_a_huge_value_outside_the_domain_costs_what_infinity_does():
+    def loss(x, outside):
+        inside = jnp.all(x > 0)
+        safe = jnp.where(inside, x, 1)
+        return jnp.where(inside, jnp.sum(safe - np.array([0.01, 3]) * jnp.log(safe)), outside)
+
+    for start in np.random.default_rng(0).uniform(500, 2000, (10, 2)):
+        huge, infinite = (jaxcg.minimize(loss, start, (outside,)) for outside in (1e25, np.inf))
+        assert huge.success and huge.nfev <= 1.5 * infinite.nfev
+        np.testing.assert_allclose(huge.x, [0.01, 3])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_tip_of_a_cone_is_called_a_kink(dtype):
+    for centre in np.random.default_rng(0).normal(size=(10, 3)).astype(dtype):
+        result = jaxcg.minimize(lambda x, c: jnp.linalg.norm(x - c), np.zeros(3, dtype), (centre,))
+        assert result.status == Status.LINE_SEARCH_FAILED and "kink" in result.message
+        np.testing.assert_allclose(result.x, centre, atol=1e-5)

@@ -1,13 +1,12 @@
 """The limited memory against dense BFGS updates, and the diagonal under it."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcg
 from jaxcg import Restart, methods
-from jaxcg._direction._steering import Steering
+from jaxcg._direction._lbfgs import Lbfgs, LbfgsConjugateGradient
+from tests.direction._walk import Walker
 
 N, PAIRS = 7, 3
 
@@ -28,21 +27,22 @@ def test_the_ring_of_pairs_is_dense_lbfgs(method, preconditioned):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(2, N, N))
     hessian, p = a @ a.T + np.eye(N), b @ b.T + np.eye(N) if preconditioned else np.eye(N)
-    steering = Steering(method, Restart(), PAIRS, (lambda v: p @ v) if preconditioned else None)
-    steer, x = jax.jit(steering.steer), rng.normal(size=N)
-    course, g0, step, pairs = steering.blank(jnp.asarray(x), jnp.zeros(())), 0 * x, 0.0, []
+    rule = Lbfgs(PAIRS, Restart(), (lambda v: [p @ v[0]]) if preconditioned else None)
+    rule = rule if method is None else LbfgsConjugateGradient(method, Restart(), rule)
+    x = rng.normal(size=N)
+    walker, g0, step, pairs = Walker(rule, x), 0 * x, 0.0, []
     for _ in range(3 * PAIRS):
         g = hessian @ x + x**3
-        course = steer(course, g, g0, np.abs(g).max(), np.float64(step), np.float64(np.inf))
+        new = walker.turn(x, g, step)
         if step:
             s, y = step * d, g - g0  # noqa: F821
             pairs = [*pairs, (s, y)][-PAIRS:]
             expected = -dense_lbfgs(pairs, p) @ g
             if method is not None and method.name == "hs":
                 expected += (s @ g) / (s @ y) * s
-            np.testing.assert_allclose(course.unit * course.direction, expected, rtol=1e-8)
-        d = np.asarray(course.direction)
-        assert course.slope == pytest.approx(g @ d)
+            np.testing.assert_allclose(walker.direction.unit * new, expected, rtol=1e-8)
+        d = new
+        assert walker.direction.slope == pytest.approx(g @ d)
         step, g0 = -0.8 * (g @ d) / (d @ (hessian + np.diag(3 * x**2)) @ d), g
         x = x + step * d
 
@@ -81,3 +81,14 @@ def test_a_restart_clears_the_memory_of_auto():
         g = hessian @ x
         x = x - (g @ g) / (g @ hessian @ g) * g
     np.testing.assert_allclose(result.x, x, rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["dai-kou", "prp-wyl"])
+def test_a_named_method_can_learn_the_diagonal_too(method):
+    hessian = np.diag(np.logspace(0, 12, 50))
+    options = {"method": method, "gtol": 1e-6, "max_iter": 300}
+    assert not jaxcg.minimize(quadratic, np.ones(50), (hessian,), **options).success
+    result = jaxcg.minimize(
+        quadratic, np.ones(50), (hessian,), preconditioner="diagonal", **options
+    )
+    assert result.success and np.abs(hessian @ result.x).max() <= 1e-6

@@ -9,8 +9,11 @@ import pytest
 from jax import lax
 
 from jaxcg import linesearch
-from jaxcg.linesearch import _interpolate, _machine
+from jaxcg.linesearch import _interpolate
 from jaxcg.linesearch._interpolate import Point
+from jaxcg.linesearch._start import check_probe, start_search
+from jaxcg.linesearch._state import ACCEPTED, FAILED, LOWERED, SEARCHING, init_memory
+from jaxcg.linesearch._trial import check_trial
 
 EPS = 2.0**-52
 
@@ -58,19 +61,19 @@ def phi(index, t):
 def run(rule, index, guess, budget):
     """The finished search, the start and the last trial, and the least value computed."""
     start = phi(index, 0.0 * guess)
-    search = _machine.begin(rule, _machine.blank(rule, 0.0 * guess), *start, guess, EPS, budget)
+    search = start_search(rule, init_memory(rule, 0.0 * guess), *start, guess, EPS, budget)
 
     def turn(carry):
         search, least = carry
         value, slope = phi(index, search.step)
         options = (
-            _machine.after_probe(search, value, EPS),
-            _machine.after_trial(rule, search, value, slope, EPS),
+            check_probe(search, value, EPS),
+            check_trial(rule, search, value, slope, EPS),
         )
         search = jax.tree.map(functools.partial(jnp.where, search.probing), *options)
         return search, jnp.fmin(least, value)
 
-    going = lambda carry: carry[0].verdict == _machine.SEARCHING  # noqa: E731
+    going = lambda carry: carry[0].status == SEARCHING  # noqa: E731
     search, least = lax.while_loop(going, turn, (search, start[0]))
     return search, start, phi(index, search.step), least
 
@@ -92,7 +95,7 @@ KINDS = [linesearch.wolfe, linesearch.strong_wolfe, linesearch.hager_zhang]
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_search_finds_a_step_that_meets_its_conditions(kind, c1, c2, probe):
     search, (f0, s0), (f, s), _ = searches(kind(c1, c2, probe=probe), range(len(SMOOTH)))
-    assert (search.verdict == _machine.ACCEPTED).all()
+    assert (search.status == ACCEPTED).all()
     assert (f <= f0 + c1 * search.step * s0 + 8 * EPS * abs(f0)).all()
     assert (s >= c2 * s0).all()
     if kind is linesearch.strong_wolfe:
@@ -103,26 +106,26 @@ def test_every_search_finds_a_step_that_meets_its_conditions(kind, c1, c2, probe
 def test_a_parabola_takes_one_value_and_one_gradient(kind):
     search, *_ = searches(kind(), [PARABOLA], guesses=(0.1, 1.0, 100.0))
     np.testing.assert_allclose(search.step, 3, rtol=1e-10)
-    assert (search.probes == 1).all() and (search.trials == 1).all()
+    assert (search.nfev == 2).all() and (search.njev == 1).all()
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_slopes_find_the_minimum_that_rounding_hides(kind):
     search, *_ = searches(kind(), [SHIFTED], guesses=(0.1, 1.0, 100.0))
-    assert (search.verdict == _machine.ACCEPTED).all()
+    assert (search.status == ACCEPTED).all()
     np.testing.assert_allclose(search.step, 3, rtol=1e-10)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_line_with_no_lower_point_fails_within_its_trials(kind):
     search, *_ = searches(kind(max_trials=30), [UPHILL, NAN])
-    assert (search.verdict == _machine.FAILED).all()
-    assert search.trials.max() <= 30
+    assert (search.status == FAILED).all()
+    assert search.njev.max() <= 30
 
 
 def test_a_kink_ends_at_its_lowest_point():
     search, _, (f, _), least = searches(linesearch.strong_wolfe(), [KINK])
-    assert (search.verdict == _machine.LOWERED).all()
+    assert (search.status == LOWERED).all()
     np.testing.assert_array_equal(f, least)
     assert f.max() < 1e-3
 
@@ -131,9 +134,9 @@ def test_a_kink_ends_at_its_lowest_point():
 def test_a_search_cut_short_keeps_its_budget_and_its_lowest_point(kind):
     for budget in (1, 2, 3, 5):
         search, (f0, _), (f, _), least = searches(kind(), range(len(SMOOTH)), budgets=[budget])
-        assert (search.probes + search.trials <= budget).all()
-        cut = search.verdict != _machine.ACCEPTED
-        kept = np.where(search.verdict == _machine.LOWERED, f, f0)
+        assert (search.nfev <= budget).all()
+        cut = search.status != ACCEPTED
+        kept = np.where(search.status == LOWERED, f, f0)
         assert cut.any()
         np.testing.assert_allclose(kept[cut], least[cut], rtol=1e-14)
 
@@ -141,25 +144,28 @@ def test_a_search_cut_short_keeps_its_budget_and_its_lowest_point(kind):
 def test_approximate_conditions_start_once_the_value_settles():
     rule, zero = linesearch.hager_zhang(), jnp.zeros(())
 
-    def verdict(values):
+    def status(values):
         """On the last of these lines, for a flat trial that is a little higher than the start."""
-        search = _machine.blank(rule, zero)
+        memory = init_memory(rule, zero)
         for value in values:
-            search = _machine.begin(rule, search, zero + value, zero - 1e-4, zero + 1, EPS, 1)
-        return _machine.after_trial(rule, search, zero + value + 1e-5, zero, EPS).verdict
+            search = start_search(rule, memory, zero + value, zero - 1e-4, zero + 1, EPS, 1)
+            memory = search.memory
+        return check_trial(rule, search, zero + value + 1e-5, zero, EPS).status
 
-    assert verdict([200.0, 100.0]) == _machine.FAILED
-    assert verdict([200.0, 100.01, 100.0]) == _machine.ACCEPTED
-    assert verdict([100.0, 100.0]) == _machine.FAILED  # It would end above the solve's start.
+    assert status([200.0, 100.0]) == FAILED
+    assert status([200.0, 100.01, 100.0]) == ACCEPTED
+    assert status([100.0, 100.0]) == FAILED  # It would end above the solve's start.
 
 
-def probed(fun, guess, exacting, misfit=0.0):
-    """A search along `fun` before and after its probe, behind a line with that misfit."""
+def probed(fun, guess, high_accuracy, quadratic_error=0.0):
+    """A search along `fun` before and after its probe, behind a line with that quadratic_error."""
     rule, zero = linesearch.wolfe(), jnp.zeros(())
-    last = _machine.blank(rule, zero)._replace(misfit=zero + misfit)
+    last = init_memory(rule, zero)._replace(quadratic_error=zero + quadratic_error)
     start = jax.value_and_grad(fun)(zero)
-    search = _machine.begin(rule, last, *start, zero + guess, EPS, exacting=exacting)
-    return search, _machine.after_probe(search, fun(search.step), EPS)
+    search = start_search(
+        rule, last, *start, zero + guess, EPS, high_accuracy=jnp.asarray(high_accuracy)
+    )
+    return search, check_probe(search, fun(search.step), EPS)
 
 
 def shallow(t):
@@ -169,19 +175,21 @@ def shallow(t):
 
 def test_a_far_probe_finds_the_minimum_of_a_parabola_that_rounding_hides():
     for guess in (0.01, 1.0, 100.0):
-        before, after = probed(shallow, guess, exacting=True)
-        assert before.probing and after.aimed
+        before, after = probed(shallow, guess, high_accuracy=True)
+        assert before.probing and after.interpolated
         assert after.step == pytest.approx(1.1, rel=1e-8)
 
 
-def test_only_an_exacting_search_behind_a_parabola_probes_far():
-    for exacting, misfit in [(False, 0.0), (True, 0.1)]:
-        before, _ = probed(shallow, 1.0, exacting, misfit)
+def test_only_a_search_for_high_accuracy_behind_a_parabola_probes_far():
+    for high_accuracy, quadratic_error in [(False, 0.0), (True, 0.1)]:
+        before, _ = probed(shallow, 1.0, high_accuracy, quadratic_error)
         assert not before.probing and before.step == 1
 
 
 def test_a_far_probe_outside_the_domain_goes_back_to_the_guess():
-    before, after = probed(lambda t: jnp.where(t < 50, shallow(t), jnp.nan), 2.0, exacting=True)
+    before, after = probed(
+        lambda t: jnp.where(t < 50, shallow(t), jnp.nan), 2.0, high_accuracy=True
+    )
     assert before.step > 50
     assert after.step == pytest.approx(0.2)
 

@@ -7,7 +7,8 @@ import pytest
 from numpy.linalg import norm
 
 from jaxcg import Restart, methods
-from jaxcg._direction._steering import Steering
+from jaxcg._direction._conjugate_gradient import ConjugateGradient
+from tests.direction._walk import Walker
 
 N = 6
 
@@ -105,10 +106,10 @@ def test_direction_is_the_papers(method, constants):
 
 @pytest.mark.parametrize("name", methods.NAMES)
 def test_exact_steps_on_a_quadratic_are_linear_cg(name):
-    """Through the real steering, so that a restart cannot hide a wrong sign."""
+    """Through the real rule, so that a restart cannot hide a wrong sign."""
     hessian, x = spd(1), np.ones(N)
-    steering = Steering(methods.get(name), Restart(), 0, None)
-    ours, last = walk(steering, hessian, x)
+    rule = ConjugateGradient(methods.get(name), Restart(), None)
+    ours, last = walk(rule, hessian, x)
     np.testing.assert_allclose(ours, linear_cg(hessian, x, np.eye(N)), rtol=1e-6, atol=1e-9)
     assert norm(last) < 1e-8
 
@@ -118,17 +119,17 @@ def test_a_preconditioner_is_a_change_of_variables(name):
     """With inexact steps, so that every product matters."""
     hessian, p, x = spd(1), spd(2), np.ones(N)
     root, method = np.linalg.cholesky(p), methods.get(name)
-    direct, _ = walk(Steering(method, Restart(), 0, lambda v: p @ v), hessian, x, 0.8)
-    plain = Steering(method, Restart(), 0, None)
+    direct, _ = walk(ConjugateGradient(method, Restart(), lambda v: [p @ v[0]]), hessian, x, 0.8)
+    plain = ConjugateGradient(method, Restart(), None)
     changed, _ = walk(plain, root.T @ hessian @ root, np.linalg.solve(root, x), 0.8)
     np.testing.assert_allclose(direct, changed @ root.T, rtol=1e-7, atol=1e-10)
 
 
 @pytest.mark.parametrize("power", [-400, 400])
 def test_directions_scale_with_an_extreme_objective(power):
-    steering = Steering(methods.hager_zhang(), Restart(), 0, None)
-    usual, _ = walk(steering, spd(1), np.ones(N), 0.8)
-    extreme, _ = walk(steering, spd(1) * 2.0**power, np.ones(N), 0.8)
+    rule = ConjugateGradient(methods.hager_zhang(), Restart(), None)
+    usual, _ = walk(rule, spd(1), np.ones(N), 0.8)
+    extreme, _ = walk(rule, spd(1) * 2.0**power, np.ones(N), 0.8)
     np.testing.assert_allclose(extreme * 2.0**-power, usual, rtol=1e-9)
 
 
@@ -137,16 +138,14 @@ def spd(seed):
     return a @ a.T / N + 0.3 * np.eye(N)
 
 
-def walk(steering, hessian, x, share=1.0):
+def walk(rule, hessian, x, share=1.0):
     """N directions on a quadratic, each followed for `share` of the exact step; the last point."""
-    steer = jax.jit(steering.steer)
-    course, g0, step, found = steering.blank(jnp.asarray(x), jnp.zeros(())), 0 * x, 0.0, []
+    walker, step, found = Walker(rule, x), 0.0, []
     for _ in range(N):
         g = hessian @ x
-        course = steer(course, g, g0, np.abs(g).max(), np.float64(step), np.float64(np.inf))
-        d = np.asarray(course.direction)
-        found.append(d * float(course.unit))
-        step, g0 = -share * (g @ d) / (d @ hessian @ d), g
+        d = walker.turn(x, g, step)
+        found.append(d * float(walker.direction.unit))
+        step = -share * (g @ d) / (d @ hessian @ d)
         x = x + step * d
     return np.array(found), x
 

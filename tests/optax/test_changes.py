@@ -1,5 +1,6 @@
 """Failed searches, and objectives or parameters that change between updates."""
 
+import functools
 import itertools
 
 import jax
@@ -10,8 +11,8 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
+from jaxcg._base import _traced
 from jaxcg._optax._digest import digest
-from jaxcg._problem import _objective
 from tests.optax._loop import TARGET, assert_close, assert_equal, bowl, repeat, start, stepper
 
 OTHER = jax.tree.map(lambda t: 1 - t, TARGET)
@@ -126,24 +127,53 @@ def test_a_wrong_gradient_never_leads_uphill(hasty):
     assert state.value < 8
 
 
-def test_counts_are_those_of_real_calls_and_eager_updates_trace_once():
-    calls, traces = itertools.count(), itertools.count()
+def test_counts_are_those_of_real_calls_and_eager_updates_compile_once(compilations):
+    calls = itertools.count()
 
     def loss(params, *, target):
-        next(traces)
         jax.debug.callback(lambda _: next(calls), params["a"])
         return bowl(params, target)
 
     opt, params = jaxcg.cg("hs", value_fn=loss), start()
     state = opt.init(params)
-    for _ in range(30):
+    for index in range(30):
+        if index == 1:
+            compilations.clear()
         # Nothing is computed here, as in the documented way round a parameter called "value".
         known = {"value": state.value, "grad": state.grad}
         updates, state = opt.update(state.grad, state, params, **known, target=TARGET, unused=1)
         params = optax.apply_updates(params, updates)
     jax.effects_barrier()
     assert_close(params, TARGET)
-    assert (next(calls), next(traces)) == (state.nfev, 1)
+    assert next(calls) == state.nfev and not compilations
+
+
+@pytest.mark.parametrize("hidden", [False, True], ids=["slice", "in a jitted function"])
+def test_another_slice_of_one_array_is_a_new_batch(hidden):
+    rng = np.random.default_rng(0)
+    data = jnp.asarray(
+        rng.normal(size=(30, 4)) + 5 * rng.normal(size=(3, 1, 4)).repeat(10, 1).reshape(30, 4)
+    )
+    opt = jaxcg.cg("prp+")
+
+    def loss_on(index):
+        def loss(x):
+            return jnp.sum(jnp.cosh(x[None] - data[10 * index : 10 * index + 10]))
+
+        return jax.jit(loss) if hidden else loss
+
+    @functools.partial(jax.jit, static_argnums=2)
+    def step(x, state, index):
+        loss = loss_on(index)
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return optax.apply_updates(x, updates), state, loss(x)
+
+    x, state = jnp.zeros(4), opt.init(jnp.zeros(4))
+    for index in [0, 1, 2] * 5:
+        x, state, before = step(x, state, index)
+        assert state.status == Status.RUNNING and state.value < before
+        assert state.value == pytest.approx(float(loss_on(index)(x)))
 
 
 def hashed(data):
@@ -152,7 +182,7 @@ def hashed(data):
             return x + jax.random.uniform(data)
         return x + jnp.sum(data).real.astype(float)
 
-    return digest(_objective.trace("value_fn", reads, 0.0))
+    return digest(_traced.trace("value_fn", reads, 0.0))
 
 
 @pytest.mark.parametrize(

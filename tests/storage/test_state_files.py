@@ -72,18 +72,22 @@ def test_format_1_still_loads_and_converges(state):
     np.testing.assert_allclose(loaded.x["complex"], 2 - 1j, atol=1e-3)
 
 
-def test_format_1_of_the_default_method_still_loads():
+def test_format_1_of_the_default_method_still_loads_and_converges():
     like = jax.eval_shape(saved_problem.AUTO.init, START)
     loaded = jaxcg.load_state(DATA / "format-1-auto.npz", like)
     assert loaded.nit == STEPS and not loaded.done
     np.testing.assert_allclose(loaded.fun, saved_problem.fun(loaded.x)[0], rtol=1e-5)
+    while not loaded.done:
+        loaded = saved_problem.AUTO.step(loaded)
+    assert loaded.success
+    np.testing.assert_allclose(loaded.x["complex"], 2 - 1j, atol=1e-3)
 
 
 def test_numpy_can_read_the_file(state, path):
     with np.load(path, allow_pickle=False) as archive:
         manifest = json.loads(str(archive["manifest"]))
         assert manifest["leaves"] == ["aux.sum", "x.complex", "x.half", "x.single"]
-        np.testing.assert_array_equal(archive["here.x.2"], state.x["single"])
+        np.testing.assert_array_equal(archive["x.2"], state.x["single"])
 
 
 def test_a_batch_of_modules_with_functions_and_keys(tmp_path):
@@ -105,16 +109,16 @@ def test_a_batch_of_modules_with_functions_and_keys(tmp_path):
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
-        (lambda m, a: m.update(version=2), "format 2.*Upgrade jaxcg"),
+        (lambda m, a: m.update(version=3), "format 3.*Upgrade jaxcg"),
         (lambda m, a: m.update(format="other"), "not written by save_state"),
         (lambda m, a: m.pop("leaves"), "damaged"),
         (lambda m, a: m["leaves"].reverse(), "holds the leaves"),
         (lambda m, a: m["arrays"].pop("history"), r"history is absent in .*float32\[6, 3\]"),
         (
-            lambda m, a: m["arrays"].update({"here.x.2": "float32[4]"}),
+            lambda m, a: m["arrays"].update({"x.2": "float32[4]"}),
             r"float32\[4\].*same options",
         ),
-        (lambda m, a: m["arrays"].update({"here.value": "float64[]"}), "jax_enable_x64"),
+        (lambda m, a: m["arrays"].update({"value": "float64[]"}), "jax_enable_x64"),
         (lambda m, a: a.pop("nit"), "damaged"),
         (lambda m, a: a.update(nit=np.zeros(2, np.int32)), "damaged"),
         (lambda m, a: a.update(nit=np.array(None)), "damaged"),  # It would need a pickle.

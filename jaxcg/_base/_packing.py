@@ -1,7 +1,7 @@
 """Loops whose scalars travel in one vector.
 
 XLA compiles and launches a kernel for each array that a loop carries, and copies many of them on
-every turn. The solver has some fifty scalars, which as one vector need one kernel.
+every turn. The solver has some thirty scalars, which as one vector need one kernel.
 """
 
 import functools
@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxcg._base._xla import gather
 
 T = TypeVar("T")
 Packed = tuple[Array, list[Array]]
@@ -58,22 +60,8 @@ class Packing(Generic[T]):
         return [a for a, k in pairs if k is not None], [a for a, k in pairs if k is None]
 
     def _gather(self, sources: list[Array]) -> Array:
-        """A vector whose entries are these scalars, or the same entries of these vectors.
-
-        It is a tree of selects, which unlike a concatenation fuses with all that computes the
-        scalars. One that stands in several places is computed once.
-        """
-        distinct = {id(source): source for source in sources}
-        choice = np.array([list(distinct).index(id(source)) for source in sources])
-        level = [
-            source if source.ndim else lax.broadcast(self._encode(source), choice.shape)
-            for source in distinct.values()
-        ]
-        while len(level) > 1:
-            merge = functools.partial(lax.select, jnp.asarray(choice % 2 == 0))
-            pairs = list(map(merge, level[::2], level[1::2]))
-            level, choice = pairs + level[2 * len(pairs) :], choice // 2
-        return level[0]
+        encoded = {id(a): a if a.ndim else self._encode(a) for a in sources}
+        return gather([encoded[id(source)] for source in sources])
 
     def _encode(self, scalar: Array) -> Array:
         if scalar.dtype == np.int32 and self._dtype == np.float32:
@@ -85,3 +73,10 @@ def _decode(entry: Array, dtype: Any) -> Array:
     if dtype == np.int32 and entry.dtype == np.float32:
         return lax.bitcast_convert_type(entry, np.int32) - _OFFSET
     return lax.convert_element_type(entry, dtype)
+
+
+def while_loop(going: Callable[[T], Array], turn: Callable[[T], T], start: T, dtype: Any) -> T:
+    """`lax.while_loop`, with the scalars of type `dtype`, int32 and bool packed."""
+    packing = Packing(start, dtype)
+    packed_turn = functools.partial(packing.apply, turn)
+    return packing.unpack(packing.loop(going, packed_turn, packing.pack(start)))

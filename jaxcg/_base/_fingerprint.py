@@ -1,0 +1,182 @@
+"""Telling whether two traced programs compute the same function of their inputs.
+
+The comparison errs on the safe side: what it cannot see into is equal only to itself.
+"""
+
+import enum
+import hashlib
+import itertools
+import types
+import weakref
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype)
+_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+_TABLE_BYTES = 1024  # A NumPy array up to this size is taken for a table, not for the user's data.
+
+
+class Fingerprint(NamedTuple):
+    """What identifies a program.
+
+    Attributes:
+        digest: A hash of its equations and the numbers in them. It is the same in every process.
+        objects: The parameters of equations that have no such hash, such as callbacks and meshes.
+        has_untraced_rules: Whether it calls a `custom_jvp` or `custom_vjp` function. JAX traces the
+            rule of one only on differentiation, so only the gradient's program can show the rule.
+        holds_user_objects: Whether keeping the program keeps the user's data or functions alive.
+    """
+
+    digest: bytes
+    objects: tuple[Hashable, ...]
+    has_untraced_rules: bool
+    holds_user_objects: bool
+
+
+def fingerprint(program: Any) -> Fingerprint:
+    """The fingerprint of a jaxpr, with the constants that it carries."""
+    reader = _Reader()
+    reader.read_program(program)
+    digest = hashlib.blake2b(" ".join(reader.words).encode(), digest_size=16).digest()
+    return Fingerprint(digest, tuple(reader.objects), reader.untraced_rules, reader.user_objects)
+
+
+def value_of(literal: Any) -> np.ndarray:
+    """The number that a literal in a jaxpr stands for, in its type."""
+    return np.asarray(literal.val, literal.aval.dtype)
+
+
+# JAX traces a jitted function once and then reuses that program, so it is read only once.
+_jitted: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
+_serial_numbers = itertools.count()
+
+
+def _fingerprint_of_jitted(program: Any) -> Fingerprint:
+    if (found := _jitted.get(program)) is None:
+        found = fingerprint(program)
+        if found.has_untraced_rules:  # They belong to this object, so it can stand for them.
+            objects = (*found.objects, next(_serial_numbers))
+            found = found._replace(objects=objects, has_untraced_rules=False)
+        _jitted[program] = found
+    return found
+
+
+class _Reader:
+    """Writes a program out as words, and collects what cannot be written."""
+
+    def __init__(self) -> None:
+        self.words: list[str] = []
+        self.objects: list[Hashable] = []
+        self.untraced_rules = self.user_objects = False
+
+    def read_program(self, program: Any) -> None:
+        jaxpr = program.jaxpr if isinstance(program, ClosedJaxpr) else program
+        self.read(tuple(getattr(program, "consts", ())))
+        numbers: dict[Any, int] = {}
+
+        def define(variables: Any) -> None:
+            for variable in variables:
+                numbers[variable] = len(self.words)
+                self.words.append(str(variable.aval))
+
+        def use(atoms: Any) -> None:
+            for atom in atoms:
+                if isinstance(atom, Literal):
+                    self.read(value_of(atom))
+                else:
+                    self.words.append(f"%{numbers[atom]}")
+
+        define([*jaxpr.constvars, *jaxpr.invars])
+        for equation in jaxpr.eqns:
+            self.words.append(equation.primitive.name)
+            use(equation.invars)
+            self._read_parameters(equation)
+            define(equation.outvars)
+        self.words.append("return")
+        use(jaxpr.outvars)
+
+    def _read_parameters(self, equation: JaxprEqn) -> None:
+        name, parameters = equation.primitive.name, dict(equation.params)
+        self.objects.append(equation.primitive)  # Two libraries can use one name.
+        if name in _CUSTOM_RULES:
+            self.untraced_rules = True
+            self.user_objects |= parameters["num_consts"] > 0
+            parameters = {"call_jaxpr": parameters["call_jaxpr"]}
+        elif name == "jit":
+            inner = _fingerprint_of_jitted(parameters.pop("jaxpr"))
+            self.words.append(inner.digest.hex())
+            self.objects.append(inner.objects)
+            self.user_objects |= inner.holds_user_objects
+        self.read(parameters)
+
+    def read(self, value: Any) -> None:
+        if isinstance(value, (np.ndarray, np.generic, jax.Array)):
+            self._read_array(value)
+        elif isinstance(value, _PLAIN):
+            self.words.append(repr(value))
+        elif isinstance(value, (Jaxpr, ClosedJaxpr)):
+            self.read_program(value)
+        elif isinstance(value, (tuple, list, dict)):
+            self.words.append(f"{type(value).__name__}:{len(value)}")
+            for item in itertools.chain(*value.items()) if isinstance(value, dict) else value:
+                self.read(item)
+        elif isinstance(value, types.FunctionType):
+            self._read_function(value)
+        elif (
+            callable(value) and _is_from_jax(type(value)) and hasattr(value, "__dataclass_fields__")
+        ):
+            self.read(vars(value))  # JAX's wrapper of a callback.
+        else:
+            self._read_object(value)
+
+    def _read_array(self, array: Any) -> None:
+        self.user_objects |= isinstance(array, jax.Array) or array.nbytes > _TABLE_BYTES
+        if isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True):
+            self._read_object(array)
+            return
+        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = jax.random.key_data(array)
+        contents = hashlib.blake2b(np.asarray(array).tobytes(), digest_size=16).hexdigest()
+        self.words.append(f"{array.dtype}{array.shape}={contents}")
+
+    def _read_function(self, function: types.FunctionType) -> None:
+        """A function that the program calls on the host. Each trace may have defined it anew."""
+        self.user_objects = True
+        self.words.append(function.__qualname__)
+        self.objects += [function.__code__, _Identity(function.__globals__)]
+        self.read((function.__defaults__, function.__kwdefaults__))
+        cells = function.__closure__ or ()
+        if _is_from_jax(function):  # JAX wraps the user's function, and never changes the wrapper.
+            self.read([cell.cell_contents for cell in cells])
+        else:
+            self.objects += map(_Identity, cells)
+
+    def _read_object(self, value: Any) -> None:
+        self.words.append(type(value).__name__)
+        from_jax = _is_from_jax(type(value)) and type(value).__hash__ is not None
+        self.user_objects |= callable(value) or not from_jax
+        if isinstance(value, (types.MethodType, types.BuiltinMethodType)) or from_jax:
+            self.objects.append(value)  # These compare by what they stand for.
+        else:
+            self.objects.append(_Identity(value))
+
+
+class _Identity:
+    """An object that is equal only to itself, whatever its own class says."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self._value is other._value
+
+    def __hash__(self) -> int:
+        return id(self._value)
+
+
+def _is_from_jax(definition: Any) -> bool:
+    return str(definition.__module__).partition(".")[0] in ("jax", "jaxlib")

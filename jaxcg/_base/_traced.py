@@ -1,0 +1,197 @@
+"""A function of the user's, traced into a program and the constants that it reads.
+
+Everything that the function reads besides its variables becomes an explicit constant, whether it
+came from `args`, from a closure or from a global. That lets a solution be differentiated with
+respect to any of them, and lets one compiled solver serve all values of them.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+
+from jaxcg._base._fingerprint import Fingerprint, fingerprint, value_of
+from jaxcg._base._structure import Structure, static_field
+from jaxcg._base._vectors import Tree
+
+_UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
+
+# A program with more numbers than this written into it, such as an unrolled loop, keeps them. Each
+# one that is made a constant adds a little to the cost of every call.
+_MAX_LITERALS = 100
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A jaxpr that is equal to any other that computes the same, with the same derivatives.
+
+    Attributes:
+        jaxpr: Its inputs are the constants, with the variables inserted at `variables_at`.
+        variables_at: How many constants come before the variables.
+        output: The form of what it returns.
+        of_gradient: The fingerprint of its gradient's program, if it has custom derivative rules.
+    """
+
+    jaxpr: Jaxpr
+    variables_at: int
+    output: Structure
+    of_gradient: Fingerprint | None = None
+
+    @functools.cached_property
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint(self.jaxpr)
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.fingerprint, self.of_gradient, self.variables_at, self.output
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key() == other._key())
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint.digest)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A function of one pytree. Its leaves are all that the function reads besides."""
+
+    constants: list[Any]
+    program: Program = static_field()
+
+    def __call__(self, x: Tree) -> Any:
+        program, at = self.program, self.program.variables_at
+        inputs = [*self.constants[:at], *jax.tree.leaves(x), *self.constants[at:]]
+        return program.output.unflatten(jaxpr_as_fun(ClosedJaxpr(program.jaxpr, ()))(*inputs))
+
+    @property
+    def output_types(self) -> Any:
+        """The abstract value of each output, in the form of the output."""
+        return self.program.output.unflatten(v.aval for v in self.program.jaxpr.outvars)
+
+    def zeros(self) -> Any:
+        """Zeros in the form of the output."""
+        return self.program.output.unflatten(_zeros(v.aval) for v in self.program.jaxpr.outvars)
+
+
+def _zeros(aval: Any) -> Array:
+    sharding = None if aval.sharding.mesh.empty else aval.sharding
+    return jnp.zeros_like(jax.ShapeDtypeStruct(aval.shape, aval.dtype, sharding=sharding))
+
+
+def trace(name: str, function: Callable[..., Any], x: Tree, *args: Any) -> Traced:
+    """`x -> function(x, *args)`, as it computes now. `name` is what errors call the function.
+
+    Arrays and floats in `args` are traced, so that the program does not depend on their values.
+    But a function may use one as a mask or a shape, or branch on it. So if tracing fails, it is
+    tried again with fewer of them traced.
+    """
+    leaves = jax.tree.leaves(args)
+    choices = [tuple(map(is_traced, leaves)) for is_traced in (_is_numeric, _is_data, _is_jax)]
+    *first, last = dict.fromkeys(choices)
+    for traced in first:
+        try:
+            return _trace(function, x, args, traced)
+        except (TypeError, IndexError, ValueError):  # JAX's complaints about a tracer are these.
+            continue
+    try:
+        return _trace(function, x, args, last)
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            f"JAX cannot trace {name}: it hands an array to NumPy or to plain Python. Write it "
+            "with jax.numpy, and with jnp.where or lax.cond in place of `if`. To minimise NumPy "
+            "code as it is, call scipy.optimize.minimize(fun, x0, method=jaxcg.scipy_method)."
+        ) from error
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, (np.ndarray, np.generic)):
+        return leaf.dtype.kind not in "OSUmM"
+    return isinstance(leaf, (jax.Array, float, complex))
+
+
+def _is_data(leaf: Any) -> bool:
+    is_array = isinstance(leaf, np.ndarray) and leaf.ndim > 0
+    return _is_jax(leaf) or (is_array and jax.dtypes.issubdtype(leaf.dtype, np.inexact))
+
+
+def _is_jax(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array)
+
+
+def _trace(function: Callable[..., Any], x: Tree, args: Any, traced: tuple[bool, ...]) -> Traced:
+    leaves, structure = jax.tree.flatten(args)
+    data = [leaf for leaf, is_traced in zip(leaves, traced, strict=True) if is_traced]
+    outputs = []
+
+    # A new function object, or JAX would reuse a trace that was made before something changed.
+    def objective(x: Tree, data: list[Any]) -> list[Any]:
+        supply = iter(data)
+        merged = [next(supply) if t else leaf for leaf, t in zip(leaves, traced, strict=True)]
+        flat, output = jax.tree.flatten(function(x, *jax.tree.unflatten(structure, merged)))
+        outputs.append(Structure(output))  # JAX's caches would hold on to it long after the call.
+        return flat
+
+    closed = jax.make_jaxpr(objective)(x, data)
+    jaxpr, literals = _with_explicit_constants(closed.jaxpr)
+    program = Program(jaxpr, len(closed.consts), outputs.pop())
+    return Traced([*closed.consts, *data, *literals], program)
+
+
+def _with_explicit_constants(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
+    """The jaxpr with its constants as its first inputs, and its floats as its last; and the floats.
+
+    The exponent of a power stays, since the compiler makes good use of it.
+    """
+    lifted: dict[Var, Any] = {}
+
+    def lift(atom: Any) -> Any:
+        if not (isinstance(atom, Literal) and jnp.issubdtype(value_of(atom).dtype, jnp.inexact)):
+            return atom
+        lifted[variable := Var(atom.aval)] = value_of(atom)
+        return variable
+
+    equations = []
+    for equation in jaxpr.eqns:
+        free = 1 if equation.primitive.name == "pow" else len(equation.invars)
+        inputs = [*map(lift, equation.invars[:free]), *equation.invars[free:]]
+        equations.append(equation if inputs == equation.invars else equation.replace(invars=inputs))
+    outputs = list(map(lift, jaxpr.outvars))
+    if len(lifted) > _MAX_LITERALS:
+        equations, outputs, lifted = jaxpr.eqns, jaxpr.outvars, {}
+    inputs = [*jaxpr.constvars, *jaxpr.invars, *lifted]
+    explicit = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations)
+    return explicit, list(lifted.values())
+
+
+def with_derivative_rules(objective: Traced, x: Tree) -> Traced:
+    """The objective, told apart from one that differs only in a custom rule for its gradient."""
+    program = objective.program
+    if not program.fingerprint.has_untraced_rules:
+        return objective
+
+    def gradient(x: Tree, constants: list[Any]) -> Tree:
+        return jax.grad(Traced(constants, program), has_aux=True)(x)[0]
+
+    of_gradient = fingerprint(jax.make_jaxpr(gradient)(x, objective.constants))
+    new = dataclasses.replace(program, of_gradient=of_gradient)
+    vars(new)["fingerprint"] = program.fingerprint  # It need not be read again.
+    return Traced(objective.constants, new)
+
+
+def holds_user_objects(tree: Any) -> bool:
+    """Whether the program of any traced function in the tree keeps the user's objects alive."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    programs = [node.program for node in nodes if isinstance(node, Traced)]
+    fingerprints = [f for program in programs for f in (program.fingerprint, program.of_gradient)]
+    return any(f is not None and f.holds_user_objects for f in fingerprints)

@@ -1,0 +1,120 @@
+"""Operations that are written as they are for the compiler's sake. None changes a result."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+
+# A running float32 sum loses about one digit for each hundredfold in length. Arrays longer than
+# this are therefore summed row by row.
+_LONG = 2**15
+_ROW = 2**10
+
+
+def is_distributed(array: Array) -> bool:
+    """Whether the array lives on a mesh, where flattening it could move it between devices."""
+    return not jax.typeof(array).sharding.mesh.empty
+
+
+def fusion_barrier(tree: T) -> T:
+    """The same values, each computed by a kernel of its own.
+
+    XLA copies cheap arithmetic into every kernel that reads its result, which multiplies the
+    program to compile when a long formula has many readers.
+    """
+    return jax.tree.map(lax.optimization_barrier, tree)
+
+
+def order_after(first: T, scalar: Array) -> tuple[T, Array]:
+    """The same values, with every use of `scalar` put after `first` has been computed.
+
+    XLA overwrites a loop's vector in place only if it can tell that all of its readers are done.
+    """
+    return lax.optimization_barrier((first, scalar))
+
+
+def lazy_select(condition: Array, compute: Callable[[], T], otherwise: T, reads: Any) -> T:
+    """`compute()` if `condition` holds, and else `otherwise`, without computing anything.
+
+    `reads` is a tree of arrays that are sharded like those that `compute` reads.
+    """
+    if any(map(is_distributed, jax.tree.leaves(reads))):
+        # A loop of at most one turn, since `vmap` cannot take sharded arrays through a `cond`.
+        carry = (condition, otherwise)
+        return lax.while_loop(lambda c: c[0], lambda c: (~c[0], compute()), carry)[1]
+    return lax.cond(condition, compute, lambda: otherwise)
+
+
+def gather(sources: Sequence[Array]) -> Array:
+    """A vector whose entries are these scalars, or the same entries of these vectors.
+
+    It is a tree of selects, which unlike a concatenation fuses with all that computes the scalars.
+    One that stands in several places is computed once.
+    """
+    distinct = {id(source): source for source in sources}
+    choice = np.array([list(distinct).index(id(source)) for source in sources])
+    level = [a if a.ndim else lax.broadcast(a, choice.shape) for a in distinct.values()]
+    while len(level) > 1:
+        merge = functools.partial(lax.select, jnp.asarray(choice % 2 == 0))
+        pairs = list(map(merge, level[::2], level[1::2]))
+        level, choice = pairs + level[2 * len(pairs) :], choice // 2
+    return level[0]
+
+
+def together(*scalars: Array) -> tuple[Array, ...]:
+    """The same scalars of one type, computed by a single kernel. See `fusion_barrier`."""
+    return jnp.unstack(fusion_barrier(gather(scalars)))
+
+
+def reciprocals(*scalars: Array) -> tuple[Array, ...]:
+    """`1 / s` for each scalar. XLA would give every division a kernel of its own."""
+    return jnp.unstack(fusion_barrier(1 / gather(scalars)))
+
+
+def fused_reductions(summed: Sequence[Array], sized: Sequence[Array]) -> list[Array]:
+    """The sum of each array in `summed`, then the largest magnitude in each of `sized`.
+
+    The arrays have one shape, and all results come from one pass over memory.
+    """
+    sizes = [jnp.abs(array) for array in sized]
+    if any(map(is_distributed, [*summed, *sizes])):
+        return [*map(jnp.sum, summed), *map(jnp.max, sizes)]
+
+    # Magnitudes have the order of their bits, with NaN above all. As integers they are compared in
+    # vector registers, which is ten times faster.
+    totals = _reduce([*summed, *map(bits, sizes)], len(summed))
+    largest = zip(totals[len(summed) :], sizes, strict=True)
+    return totals[: len(summed)] + [lax.bitcast_convert_type(a, b.dtype) for a, b in largest]
+
+
+def merge_reductions(sums: int, left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+    """Combine two partial results: the first `sums` entries add, and the others keep the larger."""
+    pairs = enumerate(zip(left, right, strict=True))
+    return [lax.add(a, b) if index < sums else lax.max(a, b) for index, (a, b) in pairs]
+
+
+def bits(array: Array) -> Array:
+    """The integers that have the same bits as these floats."""
+    return lax.bitcast_convert_type(array, f"int{jnp.finfo(array.dtype).bits}")
+
+
+def _reduce(terms: Sequence[Array], sums: int) -> list[Array]:
+    merge = functools.partial(merge_reductions, sums)
+
+    def along(arrays: Sequence[Array], axis: int) -> list[Array]:
+        zeros = [np.zeros((), array.dtype) for array in arrays]
+        return lax.reduce(list(arrays), zeros, merge, (axis,))
+
+    flat = [term.ravel() for term in terms]
+    size = flat[0].size
+    if size <= _LONG:
+        return along(flat, 0)
+    cut = size - size % _ROW
+    total = along(along([a[:cut].reshape(-1, _ROW) for a in flat], 1), 0)
+    return total if cut == size else merge(total, along([a[cut:] for a in flat], 0))

@@ -1,0 +1,42 @@
+"""Signs that the objective is unbounded below."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import _vectors
+from jaxcg._core._point import EvaluatedPoint
+
+_SINGLE = 2.0**-23  # The eps of float32. Half precision makes no problem likelier to diverge.
+
+
+class Start(NamedTuple):
+    """The scale of the starting point, against which later points are measured."""
+
+    value: Array
+    size: Array  # max(1, ‖x0‖).
+
+    @classmethod
+    def at(cls, point: EvaluatedPoint) -> "Start":
+        return cls(point.value, jnp.maximum(point.x_norm, 1))
+
+
+def has_diverged(start: Start, point: EvaluatedPoint, eps: float) -> Array:
+    """Whether `f` has gone down, and either it or `x` is beyond all proportion."""
+    near_overflow = float(jnp.finfo(jnp.float32 if eps > 1e-10 else jnp.float64).max) ** 0.9
+    far = point.x_norm * _x_eps(point) ** 2 > start.size
+    plunged = (point.value < -jnp.abs(start.value)) & (far | (point.value < -near_overflow))
+    return plunged | (far & (point.x_norm > near_overflow))
+
+
+def has_escaped(start: Start, point: EvaluatedPoint) -> Array:
+    """Whether a solve that can go no further is far out on a slope that has not eased."""
+    decrease = start.value - point.value
+    far = point.x_norm * _x_eps(point) ** 0.5 > start.size
+    steep = -_vectors.dot(decrease.dtype, point.grad, point.x) > 0.1 * decrease
+    return far & steep & (decrease > 0)
+
+
+def _x_eps(point: EvaluatedPoint) -> float:
+    return min(_vectors.finest_eps(point.x), _SINGLE)

@@ -1,0 +1,134 @@
+"""Newton's step at a fixed point, by linear conjugate gradients on differences of gradients.
+
+This is the inner loop of Newton-CG (Nocedal and Wright, Algorithm 7.1), one evaluation at a time.
+The point itself never moves, so the rounding of `x` that stops the main iteration does not stop it.
+
+It works in scaled variables, in which a step of length 1 is as large as the stationarity test's
+perturbation, and the curvature along each axis is about 1 or more. The scales come from lower
+bounds on the Hessian's diagonal, so that no variable is made to look stiffer than it is.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import _vectors
+from jaxcg._base._vectors import Vector, entrywise, select
+from jaxcg._core._point import EvaluatedPoint
+
+_DECAY = 0.95  # Of the learnt curvature in each iteration, as in `_direction._diagonal`.
+
+
+class NewtonState(NamedTuple):
+    scales: Vector  # A scaled variable's unit, in the units of x.
+    value_scale: Array  # The unit of the scaled objective.
+    residual: Vector  # The scaled gradient that is predicted at the end of `step`.
+    step: Vector  # In the units of x.
+    decrement: Array  # −g·step, which rises towards g·H⁻¹g.
+    remainder: Array  # What the least residual so far would add to it, at a curvature of 1.
+    first_remainder: Array
+    is_final: Array  # Whether it cannot go on, as when a difference shows no positive curvature.
+
+
+def init(x: Vector, zero: Array) -> NewtonState:
+    zeros = _vectors.zeros_like(x)
+    return NewtonState(zeros, zero, zeros, zeros, zero, zero, zero, zero != 0)
+
+
+def learn_curvature(root_curvature: Vector, y: Vector, s_y: Array) -> Vector:
+    """Estimates of `√Hᵢᵢ`, after a step `s` that changed the gradient by `y`.
+
+    For a convex quadratic `yᵢ² <= Hᵢᵢ s·y`, by the Cauchy-Schwarz inequality. The estimate is the
+    largest such bound from the recent steps. A step without positive curvature changes nothing.
+    """
+
+    def entry(root: Array, y: Array, weight: Array) -> Array:
+        return jnp.where(weight > 0, jnp.maximum(_DECAY * root, weight * jnp.abs(y)), root)
+
+    return entrywise(entry, root_curvature, y, jnp.where(s_y > 0, 1 / jnp.sqrt(s_y), 0))
+
+
+def start(point: EvaluatedPoint, s: Vector, y: Vector, root_curvature: Vector) -> NewtonState:
+    """Choose the scales, given that the perturbation `s` changed the gradient by `y`."""
+    dtype, size = point.value.dtype, jnp.abs(point.value)
+    response = entrywise(lambda g, y: jnp.abs(g) + jnp.abs(y), point.grad, y)
+    value_scale = _vectors.dot(dtype, entrywise(jnp.abs, s), response)
+
+    def scale(
+        g: Array, y: Array, s: Array, response: Array, learnt: Array, unit: Array, size: Array
+    ) -> Array:
+        # If the curvature were less than g² / |f|, this variable alone could gain all of f.
+        least = jnp.maximum(jnp.abs(y) / jnp.sqrt(unit), jnp.abs(g) / jnp.sqrt(unit + size))
+        # What was learnt far from here can be much more than the perturbation now shows.
+        most = jnp.sqrt(response) / jnp.sqrt(jnp.abs(s))
+        root = jnp.fmax(least, jnp.fmin(learnt, most))
+        return jnp.where(root > 0, jnp.sqrt(unit) / root, 0)
+
+    scales = entrywise(scale, point.grad, y, s, response, root_curvature, value_scale, size)
+    residual = _scaled_gradient(point.grad, scales, value_scale)
+    remainder, zero = value_scale * _vectors.dot(dtype, residual, residual), jnp.zeros_like(size)
+    step, is_final = _vectors.zeros_like(s), ~jnp.isfinite(remainder)
+    return NewtonState(scales, value_scale, residual, step, zero, remainder, remainder, is_final)
+
+
+def by_variable(
+    point: EvaluatedPoint, s: Vector, y: Vector, moving: Vector, longest: float
+) -> NewtonState:
+    """The finished state in which each `moving` variable takes Newton's step for itself alone.
+
+    The perturbation `s` changed the gradient by `y`. No step is more than `longest` times `s`.
+    """
+
+    def entry(g: Array, s: Array, y: Array, moving: Array) -> Array:
+        return jnp.where(moving > 0, -s * jnp.fmin(jnp.abs(g / y), longest), 0)
+
+    step, zero = entrywise(entry, point.grad, s, y, moving), jnp.zeros_like(point.value)
+    decrement = -_vectors.dot(zero.dtype, point.grad, step)
+    return init(s, zero)._replace(step=step, decrement=decrement, is_final=zero == 0)
+
+
+def curvature_in_use(state: NewtonState, root_curvature: Vector) -> Vector:
+    """The estimates of `√Hᵢᵢ` that `start` settled on, for the variables that took part."""
+
+    def entry(scale: Array, old: Array, unit: Array) -> Array:
+        return jnp.where(scale > 0, jnp.sqrt(unit) / scale, old)
+
+    return entrywise(entry, state.scales, root_curvature, state.value_scale)
+
+
+def iterate(state: NewtonState, s: Vector, y: Vector, longest: float) -> tuple[NewtonState, Vector]:
+    """One iteration, given that the move `s` changed the gradient by `y`.
+
+    The step along `s` is at most `longest` times `s`. Also returned is the next conjugate
+    direction, in scaled variables and pointing uphill.
+    """
+    dtype = state.value_scale.dtype
+    z = entrywise(lambda s, scale: jnp.where(scale > 0, s / scale, 0), s, state.scales)
+    y = _scaled_gradient(y, state.scales, state.value_scale)
+    slope, curvature, r_y, y_y = _vectors.dots(
+        dtype, (state.residual, z), (z, y), (state.residual, y), (y, y)
+    )
+    finite = jnp.isfinite(y_y)
+    convex = finite & (longest * curvature > jnp.abs(slope))
+    length = jnp.where(convex, -slope / curvature, jnp.where(finite, -longest * jnp.sign(slope), 0))
+    residual = select(convex, _vectors.move(state.residual, length, y), state.residual)
+    remainder = state.value_scale * _vectors.dot(dtype, residual, residual)
+    beta = (r_y + length * y_y) / curvature  # Hestenes and Stiefel's, for the new residual.
+    return state._replace(
+        residual=residual,
+        step=_vectors.move(state.step, length, s),
+        decrement=state.decrement - length * slope * state.value_scale,
+        remainder=jnp.minimum(state.remainder, remainder),
+        is_final=~convex,
+    ), _vectors.move(residual, -beta, z)
+
+
+def difference_step(state: NewtonState, direction: Vector) -> Vector:
+    """The move in `x` that goes a scaled length of 1 along `direction`."""
+    length = jnp.sqrt(_vectors.dot(state.value_scale.dtype, direction, direction))
+    return entrywise(lambda d, scale, length: d / length * scale, direction, state.scales, length)
+
+
+def _scaled_gradient(grad: Vector, scales: Vector, value_scale: Array) -> Vector:
+    return entrywise(lambda g, scale, unit: g * scale / unit, grad, scales, value_scale)

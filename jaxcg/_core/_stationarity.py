@@ -1,0 +1,199 @@
+"""The default stopping test: whether `x` is a minimiser as far as rounding lets anyone tell.
+
+It has two parts. Neither changes when a variable or the objective is multiplied by a constant.
+
+1. Rounding explains the gradient, entry by entry: a perturbation in the last digits of `x` changes
+   each entry by several times its size. This bounds the componentwise backward error (Oettli and
+   Prager, 1964).
+2. Newton's step would lower `f` by no more than its rounding error. The decrease is measured by the
+   Newton decrement `g·H⁻¹g`, which `_newton` estimates and bounds.
+
+If the test fails, the solve searches along Newton's step and goes on. If that improves nothing, the
+test is repeated, in up to three rounds that `_pause` counts. The second round gives Newton's step
+only to the variables that failed the first part, so that stiff variables cannot hide soft ones. The
+third perturbs more widely, for an objective whose own rounding is coarser than that of `x`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import _vectors
+from jaxcg._base._vectors import Vector, entrywise, select
+from jaxcg._core import _newton
+from jaxcg._core._newton import NewtonState
+from jaxcg._core._point import EvaluatedPoint
+from jaxcg.linesearch._noise import MOST_ROUNDING
+from jaxcg.linesearch._state import ACCEPTED, SearchState
+
+# The perturbation, in units in the last place. Differences of gradients then have three digits.
+PERTURBATION = 1024.0
+MARGIN = 4.0  # One quantity is clearly larger than another from this ratio on.
+_PERTURBATIONS = 4  # The most in one test. Each misses about one entry in a few hundred.
+_GOLDEN = 0.618034  # Its multiples have well-spread fractional parts.
+_ROUNDINGS = 16.0  # An error of this many roundings is still put down to rounding.
+_FORCING = 1e-3  # Newton's step is good enough once its squared residual has fallen to this share.
+
+FIRST_ROUND, SECOND_ROUND, THIRD_ROUND = range(3)
+
+
+class TestMemory(NamedTuple):
+    """What the test keeps while the solve goes on."""
+
+    root_curvature: Vector  # See `_newton.learn_curvature`.
+    round: Array  # Of the next test. Any improvement makes it the first again.
+    due_at: Array  # The number of iterations without progress at which to run the next test.
+
+
+class TestState(NamedTuple):
+    """A test between two evaluations."""
+
+    evaluations: Array
+    is_perturbing: Array  # Whether the first part is still under way.
+    unexplained: Vector  # 1 for each entry of the gradient that no perturbation has explained.
+    explained: Array  # Whether the first part holds.
+    newton: NewtonState
+
+
+class Allowance(NamedTuple):
+    """The changes in `f` that rounding explains."""
+
+    from_x: Array  # That of rounding the variables, to first order.
+    from_values: Array  # That of the noise in the values.
+    coarse: Array  # A further one for an objective with coarse rounding. Zero before round three.
+
+
+def init_memory(x: Vector, zero: Array) -> TestMemory:
+    count = zero.astype(jnp.int32)
+    return TestMemory(_vectors.zeros_like(x), count + FIRST_ROUND, count + 1)
+
+
+def init_test(x: Vector, zero: Array) -> TestState:
+    ones = [zeros + 1 for zeros in _vectors.zeros_like(x)]
+    return TestState(zero.astype(jnp.int32), zero == 0, ones, zero != 0, _newton.init(x, zero))
+
+
+def allowance_at(point: EvaluatedPoint, memory: TestMemory, noise: Array, eps: float) -> Allowance:
+    """The allowance at a point whose values have this noise, and this relative precision."""
+    x_eps, size = list(map(_vectors.eps_of, point.x)), jnp.abs(point.value)
+    terms = entrywise(lambda x, g, eps: eps * jnp.abs(x * g), point.x, point.grad, x_eps)
+    (one_rounding,) = _vectors.reduce(size.dtype, sums=[terms])
+    # Noise that neither the size of f nor that of x accounts for comes from inside the objective.
+    # A search sees only part of it, so if that part is anywhere near |f|, all of f is noise.
+    inner = jnp.maximum(noise - 2 * MOST_ROUNDING * eps * size - MARGIN * one_rounding, 0)
+    inner = jnp.where(PERTURBATION * inner > size, MARGIN * size, _ROUNDINGS * inner)
+    # A gradient of pure rounding error has a decrement near eps² |f|, and values show eps |f|.
+    coarse = jnp.where(memory.round >= THIRD_ROUND, inner + eps**1.5 * size, 0)
+    return Allowance(_ROUNDINGS * one_rounding, MARGIN * noise, coarse)
+
+
+def perturbation(point: EvaluatedPoint, memory: TestMemory, allowance: Allowance) -> Vector:
+    """The move for the first part. It goes uphill, away from any kink or edge of the domain."""
+
+    def entry(x: Array, g: Array, root_curvature: Array, share: float, coarse: Array) -> Array:
+        # The move that changes f by the coarse allowance, unless the curvature makes that a lot.
+        wide = jnp.fmin(
+            coarse / jnp.abs(g), MARGIN * _ROUNDINGS * jnp.sqrt(coarse) / root_curvature
+        )
+        return jnp.where(g == 0, 0, jnp.sign(g) * jnp.fmax(share * jnp.abs(x), wide))
+
+    shares = list(map(_relative_perturbation, point.x))
+    return entrywise(entry, point.x, point.grad, memory.root_curvature, shares, allowance.coarse)
+
+
+def _relative_perturbation(block: Array) -> float:
+    eps = _vectors.eps_of(block)
+    return min(PERTURBATION * eps, eps**0.5)  # Half precision has too few digits for the usual one.
+
+
+def advance(
+    test: TestState, point: EvaluatedPoint, memory: TestMemory, x: Vector, grad: Vector
+) -> tuple[TestState, Vector]:
+    """Take in the gradient at the point `x` that the test asked for. Return its next move too."""
+    s, y = _vectors.subtract(x, point.x), _vectors.subtract(grad, point.grad)
+    longest = 1 / min(map(_relative_perturbation, point.x))  # A step of the size of x itself.
+    newton, direction = _newton.iterate(test.newton, s, y, longest)
+    test, direction = select(
+        test.is_perturbing,
+        _after_perturbation(test, point, memory, s, y, longest),
+        (test._replace(newton=newton), direction),
+    )
+    move = select(
+        test.is_perturbing,
+        entrywise(_vary, s, point.grad, y),
+        _newton.difference_step(test.newton, direction),
+    )
+    return test._replace(evaluations=test.evaluations + 1), move
+
+
+def _after_perturbation(
+    test: TestState, point: EvaluatedPoint, memory: TestMemory, s: Vector, y: Vector, longest: float
+) -> tuple[TestState, Vector]:
+    """Note which entries the perturbation `s` has explained, and start on Newton's step."""
+
+    def entry(unexplained: Array, g: Array, y: Array) -> Array:
+        return jnp.where(MARGIN * jnp.abs(g) <= jnp.abs(y), 0, unexplained)
+
+    unexplained = entrywise(entry, test.unexplained, point.grad, y)
+    count, s_y = _vectors.reduce(point.value.dtype, sums=[unexplained, _vectors.multiply(s, y)])
+    explained = (count == 0) & (s_y >= 0) & jnp.isfinite(s_y)
+    # In a few entries the effects of the other variables may have cancelled by chance.
+    few = (count > 0) & (2 * count <= _vectors.dimension(s))
+    again = few & (test.evaluations + 1 < _PERTURBATIONS)
+    newton = select(
+        ~explained & (memory.round == SECOND_ROUND),
+        _newton.by_variable(point, s, y, unexplained, longest),
+        _newton.start(point, s, y, memory.root_curvature),
+    )
+    return TestState(test.evaluations, again, unexplained, explained, newton), newton.residual
+
+
+def _vary(s: Array, g: Array, y: Array) -> Array:
+    """The perturbation times a factor near 1, as good as random and the same in any units."""
+    return s * jnp.where(jnp.isfinite(y / g), 0.25 + 1.5 * (jnp.abs(y / g) * _GOLDEN % 1), 1)
+
+
+def decide(
+    test: TestState, point: EvaluatedPoint, memory: TestMemory, allowance: Allowance, last: Array
+) -> tuple[Array, Array]:
+    """Whether the point is a minimiser, and whether the test has found out all that it can.
+
+    `last` says that the solve cannot take another step, whatever the test finds.
+    """
+    newton, total = test.newton, sum(allowance)
+    # The residual hides the most if it lies along the least curvature that rounding can resolve.
+    # Nor is a value that is as good as zero taken to fall much further.
+    least_curvature = min(_vectors.finest_eps(point.x), 2.0**-23)
+    hidden = jnp.minimum(newton.remainder / least_curvature, jnp.abs(point.value))
+    negligible = newton.decrement + hidden <= total
+
+    # A large constant in f makes every decrease negligible. So unless Newton's step is lost in the
+    # rounding of x, it has to be tried first.
+    limit = jnp.where(last | (memory.round > FIRST_ROUND), total, allowance.from_x)
+    is_minimiser = test.explained & negligible & (newton.decrement + newton.remainder <= limit)
+
+    may_pass = test.explained & (newton.decrement <= limit)
+    has_step = ~(newton.remainder > _FORCING * newton.first_remainder)
+    finished = newton.is_final | (has_step & ~may_pass)
+    return is_minimiser, is_minimiser | (finished & ~test.is_perturbing)
+
+
+def has_kept_its_promise(search: SearchState, slope: Array) -> Array:
+    """Whether a search along Newton's step ended, with this slope, about where it was meant to.
+
+    It does so only if the gradient was more than rounding error, whatever the values show.
+    """
+    flat = MARGIN * jnp.abs(slope) <= -search.line.start.slope
+    return (search.status == ACCEPTED) & (2 * search.step >= 1) & flat
+
+
+def move_to_zero(point: EvaluatedPoint, x_size: Array) -> Vector:
+    """The move that sets to zero each variable that is tiny beside `x_size`.
+
+    Floating point has no last digit near zero, so steps alone never quite arrive there.
+    """
+    shares = [eps ** (1 / 3) for eps in map(_vectors.eps_of, point.x)]
+    return entrywise(
+        lambda x, share, size: jnp.where(jnp.abs(x) <= share * size, -x, 0), point.x, shares, x_size
+    )

@@ -1,0 +1,127 @@
+"""Nonlinear conjugate gradients: `d₊ = a g + b d + c y`, with `a`, `b` and `c` from a method.
+
+This is Algorithm 5.4 of Nocedal and Wright for any formula. With a preconditioner `P` it is the
+same method in the variables `P^(−1/2) x` (Hager and Zhang, 2013, section 2).
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import _checks, _vectors
+from jaxcg._base._vectors import Vector, select
+from jaxcg._base._xla import fusion_barrier
+from jaxcg._direction import _restart
+from jaxcg._direction._restart import RestartState
+from jaxcg._direction._rule import Direction, Preconditioner, Step, guess_without_curvature
+from jaxcg.methods import Method, Products
+from jaxcg.methods._restart import Restart
+
+# A direction must keep this share of the steepest slope. It is low enough to leave alone any
+# method with a descent bound of its own.
+_DESCENT = 1e-4
+_GUESS_RANGE = (0.2, 20.0)  # Of a first trial, as a multiple of the last step.
+# In exact arithmetic a quadratic takes n iterations. After this many times n, rounding is taken to
+# be destroying conjugacy.
+_CYCLES = 6
+
+
+class ConjugateGradientState(NamedTuple):
+    iterations: Array  # Counted only up to `_CYCLES` times n.
+    restart: RestartState
+    preconditioned_grad: Vector | None  # P g, if there is a preconditioner.
+    squared_length: Array | None  # d·P⁻¹d, likewise. It follows from a recurrence.
+
+
+@dataclasses.dataclass(frozen=True)
+class ConjugateGradient:
+    """The rule of a named method without memory."""
+
+    method: Method
+    restart: Restart
+    preconditioner: Preconditioner | None
+
+    def init(self, x: Vector, zero: Array) -> ConjugateGradientState:
+        extra = (None, None) if self.preconditioner is None else (_vectors.zeros_like(x), zero)
+        return ConjugateGradientState(zero.astype(jnp.int32), _restart.init(zero), *extra)
+
+    def next_direction(self, last: Direction, step: Step) -> Direction:
+        state: ConjugateGradientState = last.state
+        # All vectors get one power of two as a factor, so that no inner product leaves the range.
+        scale = _vectors.safe_scale(step.grad_norm, step.grad)
+        rescale = scale * last.unit
+        g, g0 = _vectors.scale(scale, step.grad), _vectors.scale(scale, step.previous_grad)
+        d = _vectors.scale(rescale, last.vector)
+        p_g, p_g0 = g, g0
+        if self.preconditioner is not None and state.preconditioned_grad is not None:
+            p_g, p_g0 = self.preconditioner(g), _vectors.scale(rescale, state.preconditioned_grad)
+        products = inner_products(g, g0, p_g, p_g0, d, step.size / last.unit, scale)
+        if state.squared_length is not None:
+            products = dataclasses.replace(products, d_d=state.squared_length * rescale**2)
+
+        fresh, counts = ~(step.size > 0), _restart.count_step(self.restart, state.restart, step)
+        due = _restart.is_due(self.restart, counts, _vectors.dimension(g), lambda: products)
+        p_y = _vectors.subtract(p_g, p_g0)
+        new = apply_method(self.method, products, p_g, d, p_y, restart=fresh | due)
+
+        slope, unit = new.slope / scale, 1 / scale
+        if self.preconditioner is None:
+            first_guess = guess_without_curvature(step, slope, scale * step.grad_norm)
+        else:
+            first_guess = unit
+        # The step that repeats the last first-order decrease: (3.60) in Nocedal and Wright.
+        least, most = (factor * step.size / rescale for factor in _GUESS_RANGE)
+        guess = jnp.clip(step.size * (last.slope / slope), least, most)
+        guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, first_guess)
+
+        state = ConjugateGradientState(
+            jnp.minimum(state.iterations + 1, _iterations_of_a_quadratic(g)),
+            _restart.reset_if(new.restarted, self.restart, counts),
+            *((None, None) if self.preconditioner is None else (p_g, new.squared_length)),
+        )
+        return Direction(new.vector, unit, slope, guess, fresh, state)
+
+    def needs_high_accuracy(self, direction: Direction) -> Array:
+        return direction.state.iterations >= _iterations_of_a_quadratic(direction.vector)
+
+
+def _iterations_of_a_quadratic(x: Vector) -> int:
+    return min(_CYCLES * _vectors.dimension(x), _checks.MAX_COUNT)
+
+
+def inner_products(
+    g: Vector, g0: Vector, p_g: Vector, p_g0: Vector, d: Vector, step_size: Array, scale: Array
+) -> Products:
+    """What a method is given. `p_g` and `p_g0` are the preconditioned gradients."""
+    y, p_y = _vectors.subtract(g, g0), _vectors.subtract(p_g, p_g0)
+    pairs = {"g_g": (g, p_g), "g0_g0": (g0, p_g0), "g_y": (y, p_g), "y_y": (y, p_y)}
+    pairs |= {"d_d": (d, d), "d_g": (d, g), "d_y": (d, y)}
+    sums = _vectors.dots(step_size.dtype, *pairs.values())
+    return Products(**dict(zip(pairs, sums, strict=True)), step_size=step_size, scale=scale)
+
+
+class NewDirection(NamedTuple):
+    vector: Vector
+    slope: Array  # g·d₊.
+    squared_length: Array  # d₊·P⁻¹d₊.
+    restarted: Array
+
+
+def apply_method(
+    method: Method, p: Products, p_g: Vector, d: Vector, p_y: Vector, restart: Array
+) -> NewDirection:
+    """The method's direction, or `−P g` on a restart or if that direction does not descend."""
+    a, b, c = method.coefficients(p)
+    slope = a * p.g_g + b * p.d_g + c * p.g_y
+    along_d, along_y = a * p.d_g + b * p.d_d + c * p.d_y, a * p.g_y + b * p.d_y + c * p.y_y
+    squared_length = a * slope + b * along_d + c * along_y
+    descends = (slope <= -_DESCENT * p.g_g) & jnp.isfinite(slope + squared_length)
+    restart = fusion_barrier(restart | ~descends)
+
+    vector = _vectors.entrywise(
+        lambda g, d, y, a, b, c: a * g + b * d + c * y, p_g, d, p_y, a, b, c
+    )
+    steepest = (_vectors.scale(-1, p_g), -p.g_g, p.g_g)
+    return NewDirection(*select(restart, steepest, (vector, slope, squared_length)), restart)

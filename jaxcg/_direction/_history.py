@@ -1,0 +1,102 @@
+"""The L-BFGS matrix `H` of the latest curvature pairs, applied as four matrix products.
+
+With the steps as the rows of `S`, the changes in gradient as the rows of `Y`, `R` the upper
+triangle of `S Yᵀ` and `D` its diagonal, the two loops of L-BFGS are two triangular solves (Byrd,
+Nocedal and Schnabel, 1994):
+
+    u = R⁻¹ S g,    r = H₀ (g − Yᵀ u),    H g = r + Sᵀ R⁻ᵀ (D u − Y r).
+
+`R⁻¹` is kept explicitly. A new pair adds one column to it, and dropping the oldest only deletes a
+row and a column, so the pairs can sit in a ring in any order and nothing is ever shifted. The rows
+are stored normalised, which changes only `D`.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base import _vectors, _xla
+from jaxcg._base._vectors import Vector
+from jaxcg._direction._pair import CurvaturePair
+from jaxcg._direction._rule import Preconditioner
+
+
+class PairHistory(NamedTuple):
+    """The latest pairs. A slot whose row and column of `inverse` are zero takes no part."""
+
+    steps: Vector  # S. Each block has a leading axis of slots.
+    changes: Vector  # Y.
+    inverse: Array  # R⁻¹.
+    diagonal: Array  # D.
+    projection: Array  # S g at the latest gradient, from which S y follows without a product.
+    count: Array  # type: ignore[assignment]  # Pairs since the history was last cleared.
+
+
+def init(x: Vector, size: int, zero: Array) -> PairHistory:
+    def rows() -> Vector:
+        return [lax.broadcast(block, (size,)) for block in _vectors.zeros_like(x)]
+
+    row = lax.broadcast(zero, (size,))
+    return PairHistory(rows(), rows(), lax.broadcast(row, (size,)), row, row, zero.astype("i4"))
+
+
+def update_history(
+    history: PairHistory, pair: CurvaturePair, grad: Vector, keep: Array
+) -> PairHistory:
+    """Replace the oldest pair, or unless `keep` holds, forget them all. `grad` follows the step."""
+    size = history.diagonal.size
+    slot = lax.rem(history.count, jnp.int32(size))
+
+    def store(rows: Array, row: Array) -> Array:
+        rows = lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
+        return _xla.fusion_barrier(rows)  # Or XLA updates a second copy, for the products.
+
+    steps = list(map(store, history.steps, pair.s))
+    projection = _project(steps, grad, like=history.diagonal)
+    new = jnp.arange(size, dtype=jnp.int32) == slot
+    # The oldest pair's column is zero off the diagonal, so the other rows do not see it.
+    s_y = (projection - history.projection) * pair.y_factor
+    column = jnp.where(new, 1, -_times(history.inverse, s_y)) * pair.inverse_s_y
+    older = jnp.where(new[:, None], 0, history.inverse)
+    return PairHistory(
+        steps=steps,
+        changes=list(map(store, history.changes, pair.y)),
+        inverse=jnp.where(keep, jnp.where(new[None, :], column[:, None], older), 0),
+        diagonal=jnp.where(keep, jnp.where(new, pair.ratio * pair.s_y, history.diagonal), 0),
+        projection=projection,
+        count=jnp.where(keep, history.count + 1, 0),
+    )
+
+
+def apply_inverse_hessian(history: PairHistory, grad: Vector, initial: Preconditioner) -> Vector:
+    """`H g`, for the gradient that `update_history` last saw. `initial` applies `H₀`."""
+    u = _times(history.inverse, history.projection)
+    r = initial(_vectors.subtract(grad, [_combine(rows, u) for rows in history.changes]))
+    residual = history.diagonal * u - _project(history.changes, r, like=u)
+    weights = _times(history.inverse.T, residual)
+    return _vectors.add(r, [_combine(rows, weights) for rows in history.steps])
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    """The product with a small matrix, in a form that fuses with what computes the vector."""
+    return jnp.sum(matrix * vector[None], axis=1)
+
+
+def _rows_dot(rows: Array, vector: Array) -> Array:
+    vector = vector.astype(rows.dtype)
+    if _xla.is_distributed(rows):
+        return jnp.sum(rows * vector[None], axis=range(1, rows.ndim))
+    return jnp.matmul(rows.reshape(len(rows), vector.size), vector.ravel(), precision="highest")
+
+
+def _project(rows: Vector, vector: Vector, like: Array) -> Array:
+    """The inner product of each row with the vector."""
+    parts = (part.astype(like.dtype) for part in map(_rows_dot, rows, vector))
+    return functools.reduce(jnp.add, parts)
+
+
+def _combine(rows: Array, weights: Array) -> Array:
+    """The weighted sum of the rows."""
+    return jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest")

@@ -1,0 +1,46 @@
+"""A step `s` and the change in gradient `y` along it, from which curvature is learnt."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import _vectors, _xla
+from jaxcg._base._vectors import Vector
+from jaxcg._direction._rule import Step
+
+
+class CurvaturePair(NamedTuple):
+    """`s` and `y`, each divided by its largest entry so that their products stay in range.
+
+    Both vectors are zero unless the pair has positive curvature.
+    """
+
+    s: Vector
+    y: Vector
+    s_y: Array  # The inner product of those two vectors.
+    ratio: Array  # The factor that `s` was divided by, relative to that of `y`.
+    inverse_s_y: Array
+    inverse_ratio: Array
+    y_factor: Array  # What `y` was multiplied by.
+    has_positive_curvature: Array
+
+
+def curvature_pair(direction: Vector, step: Step) -> CurvaturePair:
+    y = _vectors.subtract(step.grad, step.previous_grad)
+    d_y, d_norm, y_norm = _vectors.reduce(
+        step.size.dtype, sums=[_vectors.multiply(direction, y)], max_norms=[direction, y]
+    )
+    per_d_y, d_factor, y_factor, per_size = _xla.reciprocals(d_y, d_norm, y_norm, step.size)
+    s_y, inverse_s_y = d_y * y_factor * d_factor, per_d_y * y_norm * d_norm
+    ratio, inverse_ratio = step.size * d_norm * y_factor, per_size * d_factor * y_norm
+    finite = jnp.isfinite(s_y + inverse_s_y + ratio + inverse_ratio)
+    positive = _xla.fusion_barrier((s_y > 0) & (ratio > 0) & finite)
+
+    def normalise(vector: Array, factor: Array, positive: Array) -> Array:
+        return jnp.where(positive, factor * vector, 0)
+
+    s = _vectors.entrywise(normalise, direction, d_factor, positive)
+    y = _vectors.entrywise(normalise, y, y_factor, positive)
+    s, y = _xla.fusion_barrier((s, y))
+    return CurvaturePair(s, y, s_y, ratio, inverse_s_y, inverse_ratio, y_factor, positive)

@@ -1,0 +1,67 @@
+"""The interface that every way of choosing directions has."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import _vectors
+from jaxcg._base._vectors import Vector
+
+Preconditioner: TypeAlias = Callable[[Vector], Vector]
+
+_FIRST_MOVE = 0.01  # Hager and Zhang's ψ0: the first trial moves x by this share of its size.
+
+
+class Direction(NamedTuple):
+    """A search direction, with what its rule needs to find the next one."""
+
+    vector: Vector  # It may be a multiple of the method's own direction, to keep it in range.
+    unit: Array  # The step along `vector` that is a step size of 1 in the method's own terms.
+    slope: Array  # Of the objective along `vector`.
+    guess: Array  # The step along `vector` to try first.
+    is_fresh: Array  # Whether it owes nothing to earlier directions, so that a restart is no help.
+    state: Any
+
+
+class Step(NamedTuple):
+    """The step that was just taken along the last direction, and the point that it led to."""
+
+    size: Array  # The multiple of the direction's vector. Zero asks for a fresh start.
+    quadratic_error: Array  # How far the line was from a parabola; infinite if that is unknown.
+    previous_grad: Vector
+    grad: Vector
+    grad_norm: Array  # Its largest entry.
+    value: Array
+    x: Vector
+    x_norm: Array
+
+
+class DirectionRule(Protocol):
+    """A way of choosing directions."""
+
+    def init(self, x: Vector, zero: Array) -> Any:
+        """The rule's state before the first gradient. `zero` has the type of all scalars."""
+
+    def next_direction(self, last: Direction, step: Step) -> Direction:
+        """The direction at the point that `step` has led to."""
+
+    def needs_high_accuracy(self, direction: Direction) -> Array | None:
+        """Whether the search along this direction should take extra care; `None` for never."""
+
+
+def init_direction(rule: DirectionRule, x: Vector, zero: Array) -> Direction:
+    """The direction before the first gradient. Its vector is zero."""
+    return Direction(_vectors.zeros_like(x), zero + 1, zero, zero, zero == 0, rule.init(x, zero))
+
+
+def guess_without_curvature(step: Step, slope: Array, length: Array | float) -> Array:
+    """A first step along the steepest descent, whose largest entry is `length`.
+
+    This is rule I0 of Hager and Zhang (2006). At the origin `x` has no size to go by, so the
+    objective is taken for a parabola whose least value is zero.
+    """
+    to_zero = 2 * jnp.abs(step.value / slope) * length
+    from_origin = jnp.where(to_zero > 0, jnp.clip(to_zero, 1e-8, 1), 1)
+    return jnp.where(step.x_norm > 0, _FIRST_MOVE * step.x_norm, from_origin) / length

@@ -1,0 +1,85 @@
+"""Any rule in rescaled variables, whose scales are learnt while solving.
+
+A change of scale destroys conjugacy. So the scales in use stay fixed until the learnt ones are
+clearly better, and then the rule restarts.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import _vectors, _xla
+from jaxcg._base._vectors import Vector, select
+from jaxcg._direction import _diagonal
+from jaxcg._direction._diagonal import DiagonalScaling
+from jaxcg._direction._pair import curvature_pair
+from jaxcg._direction._rule import Direction, DirectionRule, Step
+
+
+class ScaledState(NamedTuple):
+    scales: Vector  # x = scales * z, where z are the variables that the inner rule works in.
+    scaling: DiagonalScaling
+    inner: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Scaled:
+    """The rule `inner`, with the learnt diagonal as its preconditioner."""
+
+    inner: DirectionRule
+
+    def init(self, x: Vector, zero: Array) -> ScaledState:
+        ones = [zeros + 1 for zeros in _vectors.zeros_like(x)]
+        return ScaledState(ones, _diagonal.init(x, zero), self.inner.init(x, zero))
+
+    def next_direction(self, last: Direction, step: Step) -> Direction:
+        state: ScaledState = last.state
+        dtype = step.size.dtype
+        scaling = _diagonal.update_scaling(state.scaling, curvature_pair(last.vector, step))
+        scales, changed = _choose_scales(dtype, state.scales, scaling)
+
+        grad = _vectors.multiply(scales, step.grad)
+        x, vector = (_vectors.entrywise(jnp.divide, v, scales) for v in (step.x, last.vector))
+        grad_norm, x_norm = _vectors.reduce(dtype, max_norms=[grad, x])
+        scaled_step = step._replace(
+            size=jnp.where(changed, 0, step.size),
+            previous_grad=_vectors.multiply(scales, step.previous_grad),
+            grad=grad,
+            grad_norm=grad_norm,
+            x=x,
+            x_norm=x_norm,
+        )
+        new = self.inner.next_direction(
+            last._replace(vector=vector, state=state.inner), scaled_step
+        )
+        vector = _vectors.multiply(scales, new.vector)
+        return new._replace(vector=vector, state=ScaledState(scales, scaling, new.state))
+
+    def needs_high_accuracy(self, direction: Direction) -> Array | None:
+        return self.inner.needs_high_accuracy(direction._replace(state=direction.state.inner))
+
+
+def _choose_scales(dtype: Any, scales: Vector, scaling: DiagonalScaling) -> tuple[Vector, Array]:
+    """The scales to go on with, and whether they are new."""
+    best = _diagonal.best_diagonal(scaling)
+    steps = _vectors.entrywise(lambda total, s: total / s / s, scaling.steps, scales)
+    changes = _vectors.entrywise(lambda total, s: total * s * s, scaling.changes, scales)
+    sums = _vectors.reduce(dtype, sums=[steps, changes, _vectors.multiply(best, scaling.changes)])
+    changed = _xla.fusion_barrier(_diagonal.is_worthwhile(scaling, *sums))
+
+    def entry(best: Array, old: Array, factor: Array) -> Array:
+        return jnp.where(best > 0, jnp.sqrt(best), factor * old)
+
+    new = _vectors.entrywise(entry, best, scales, jnp.sqrt(sums[2] / sums[1]))
+    return select(changed, new, scales), changed
+
+
+def with_scales(direction: Direction) -> Direction:
+    """The same direction, as a rule that learns scales would hold it before it has learnt any."""
+    if isinstance(direction.state, ScaledState):
+        return direction
+    ones = [zeros + 1 for zeros in _vectors.zeros_like(direction.vector)]
+    scaling = _diagonal.init(direction.vector, jnp.zeros_like(direction.slope))
+    return direction._replace(state=ScaledState(ones, scaling, direction.state))

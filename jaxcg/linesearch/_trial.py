@@ -1,0 +1,118 @@
+"""The test of a trial step against the Wolfe conditions, and what the search does next."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base._xla import fusion_barrier
+from jaxcg.linesearch import _bracket, _conditions, _noise
+from jaxcg.linesearch._conditions import LineSearch
+from jaxcg.linesearch._interpolate import Point
+from jaxcg.linesearch._state import ACCEPTED, FAILED, LOWERED, PARABOLIC, SEARCHING, SearchState
+
+# Conjugacy needs nearly exact steps, and one loose step spoils all that follow it. So a trial that
+# no interpolation chose may leave only a small share of the slope: the first share if it was the
+# search's only evaluation, and otherwise the second.
+_SLOPE_SHARE = (0.1, 1e-3)
+_HIGH_ACCURACY_SLOPE_SHARE = 1e-5  # On a parabola, one more trial is made to get below this.
+
+
+def check_trial(
+    rule: LineSearch,
+    search: SearchState,
+    value: Array,
+    slope: Array,
+    eps: float,
+    ends_solve: Array | bool = False,
+) -> SearchState:
+    """Accept the trial at `search.step`, or choose the next one, or give up.
+
+    Args:
+        rule: The conditions to meet.
+        search: The state that asked for this trial.
+        value: `φ` at the trial.
+        slope: `φ'` at the trial; NaN if anything there is not finite.
+        eps: The relative precision of values.
+        ends_solve: Whether the solve can end at this point, so that any decrease will do.
+    """
+    rule, trial = _conditions.in_dtype(rule, value), Point(search.step, value, slope)
+    finite = jnp.isfinite(value) & jnp.isfinite(slope)
+    search = _record(search, trial, finite, eps)
+
+    decreased = fusion_barrier(finite & _sufficient_decrease(rule, search, trial))
+    flat = rule._curvature_condition(search.line.start, trial) & _is_accurate(search, trial)
+    accepted = decreased & (flat | ends_solve)
+
+    bracket = _bracket.update_bracket(search.bracket, trial, is_left=decreased & (slope < 0))
+    step, interpolated = _bracket.next_step(bracket, search.bracket.left, search.njev, search.noise)
+    step = fusion_barrier(step)
+    narrowed = search._replace(bracket=bracket, step=step, interpolated=interpolated)
+
+    status, is_last = _status_without_acceptance(narrowed, trial, finite)
+    status = jnp.where(accepted, ACCEPTED, status)
+    step = jnp.where(is_last, search.lowest_step, step)
+    return narrowed._replace(
+        status=status, step=jnp.where(status == SEARCHING, step, trial.step), is_last=is_last
+    )
+
+
+def _record(search: SearchState, trial: Point, finite: Array, eps: float) -> SearchState:
+    """Count the trial, and learn from it the lowest point and the noise."""
+    noise, quadratic_error = _noise.update_noise(search.line, search.noise, trial, eps)
+    lower = finite & (trial.value < search.lowest_value)
+    return search._replace(
+        nfev=search.nfev + 1,
+        njev=search.njev + 1,
+        lowest_step=jnp.where(lower, trial.step, search.lowest_step),
+        lowest_value=jnp.where(lower, trial.value, search.lowest_value),
+        noise=fusion_barrier(noise),
+        quadratic_error=quadratic_error,
+    )
+
+
+def _sufficient_decrease(rule: LineSearch, search: SearchState, trial: Point) -> Array:
+    """Armijo's condition, or where noise may hide the decrease, its equivalent for a parabola.
+
+    The second form is the approximate Wolfe condition of Hager and Zhang (2005).
+    """
+    start = search.line.start
+    change = trial.value - start.value
+    by_value = change <= rule.c1 * trial.step * start.slope
+    allowed = rule._allowed_change(search.line.rule_state, start, trial.step, search.noise)
+    by_slope = ((change <= allowed) | (change == 0)) & (
+        trial.slope <= (2 * rule.c1 - 1) * start.slope
+    )
+    # A trial that gives back most of what a shorter one gained has crossed into another valley.
+    gain = start.value - search.lowest_value
+    overshot = (trial.step > search.lowest_step) & (gain > _noise.RESOLVED * search.noise)
+    return (by_value | by_slope) & ~(overshot & (-change < 0.5 * gain))
+
+
+def _is_accurate(search: SearchState, trial: Point) -> Array:
+    """Whether the trial is near enough to the line's minimum for a good next direction."""
+    steepness, first_steepness = jnp.abs(trial.slope), -search.line.start.slope
+    first, later = (share * first_steepness for share in _SLOPE_SHARE)
+    accurate = search.interpolated | (steepness <= jnp.where(search.nfev == 1, first, later))
+    if search.line.high_accuracy is None:
+        return accurate
+    refine = search.line.high_accuracy & (search.quadratic_error <= PARABOLIC) & (search.njev == 1)
+    return accurate & ~(refine & (steepness > _HIGH_ACCURACY_SLOPE_SHARE * first_steepness))
+
+
+def _status_without_acceptance(
+    search: SearchState, trial: Point, finite: Array
+) -> tuple[Array, Array]:
+    """The status if the trial is not accepted, and whether to go back to the lowest point.
+
+    A search that has to stop ends at its lowest point, and keeps one evaluation for getting there.
+    """
+    start_value, left = search.line.start.value, search.evaluations_left
+    gained = search.lowest_value < start_value
+    can_evaluate = ~search.is_last & (left > 0)
+    can_go_on = can_evaluate & ~(gained & (left == 1))
+    can_go_on &= ~_bracket.has_collapsed(search.bracket, search.step)
+
+    lowered = finite & (trial.value < start_value)
+    lowered &= (trial.value <= search.lowest_value) | ~can_evaluate
+    go_back = ~can_go_on & can_evaluate & gained & ~lowered
+    ending = jnp.where(lowered, LOWERED, jnp.full_like(search.status, FAILED))
+    return jnp.where(can_go_on | go_back, SEARCHING, ending), go_back

@@ -1,0 +1,172 @@
+"""The default rule in raw units: right, or no success.
+
+The long run is `JAXCG_CASES=2500 pytest tests/core/test_units.py -k power_of_two`, which makes
+20,000 cases.
+"""
+
+import functools
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+import jaxcg
+from benchmarks import _raw_fits
+from tests.core import zoo
+
+CASES = int(os.environ.get("JAXCG_CASES", 100))
+PRECISIONS = ("float32", "float64")
+NAMED = len(jaxcg.methods.NAMES)
+
+
+@pytest.mark.parametrize("setting", zoo.SETTINGS, ids=str)
+def test_each_variable_times_its_own_power_of_two(setting):
+    random, names = np.random.default_rng(0), sorted(zoo.REGULAR.keys() - {"correction"})
+    successes = 0
+    for _ in range(CASES):
+        name, method = random.choice(names), random.choice(setting.methods)
+        unit, scale = 2.0 ** random.integers(-30, 31, zoo.N), 2.0 ** random.integers(-10, 11)
+        x0, case = zoo.pose(name, setting.dtype, unit=unit, scale=scale)
+        result = zoo.solve(x0, case, method, setting.search, max_iter=500)
+        # The long Rosenbrock function has a second minimum.
+        other = name == "long rosenbrock" and result.fun / scale == pytest.approx(3.9859, abs=1e-3)
+        right = other or zoo.error(result.x, case) <= 3 * setting.eps**0.5
+        assert right or not result.success, (name, method, unit, scale)
+        successes += result.success
+    assert successes >= (0.9 if setting.search is None else 0.3) * CASES
+
+
+@functools.partial(jax.jit, static_argnames="options")
+def fit(data, method=None, options=()):
+    x0 = jnp.zeros(data.design.shape[1], data.design.dtype)
+    method = "auto" if method is None else zoo.any_method(method)
+    return jaxcg.minimize(_raw_fits.objective, x0, (data,), method=method, **dict(options))
+
+
+def fits_of_width(width, count):
+    fits = (_raw_fits.generate(seed) for seed in range(10**6))
+    chosen = (data for data in fits if data.design.shape[1] == width)
+    return [next(chosen) for _ in range(count)]
+
+
+def is_minimiser(data, x):
+    return _raw_fits.excess(data, x) <= _raw_fits.TOLERANCE
+
+
+@pytest.mark.parametrize("dtype", PRECISIONS)
+@pytest.mark.parametrize(("width", "count"), [(2, 36), (12, 18), (50, 3)])
+def test_auto_fits_raw_columns(dtype, width, count):
+    for data in fits_of_width(width, count):
+        result = fit(data.astype(dtype))
+        assert result.success and is_minimiser(data, result.x)
+
+
+@pytest.mark.parametrize(
+    "options", [(("gtol", 0),), (("memory", 0),), (("gtol", 0), ("memory", 0))], ids=str
+)
+def test_auto_reaches_the_minimum_with_a_tolerance_and_without_memory(options):
+    for data in fits_of_width(5, 18):
+        assert is_minimiser(data, fit(data.astype("float32"), options=options).x)
+
+
+@pytest.mark.parametrize("options", [(), (("preconditioner", "diagonal"),)], ids=str)
+def test_no_named_method_succeeds_anywhere_else(options):
+    successes = 0
+    for index, data in enumerate(fits_of_width(5, 2 * NAMED)):
+        result = fit(data.astype("float32"), np.int32(index % NAMED), options)
+        assert is_minimiser(data, result.x) or not result.success, index
+        successes += result.success
+    assert successes >= 1.5 * NAMED
+
+
+def line(coefficients, times, heights):
+    return jnp.mean((coefficients[0] + coefficients[1] * times - heights) ** 2)
+
+
+def line_data(first, last):
+    times = np.linspace(first, last, 40)
+    return times.astype("f4"), (10 + 5 * (times - first) / (last - first)).astype("f4")
+
+
+@pytest.mark.parametrize("span", [(2015, 2024), (1e5, 2e5), (1.6e9, 1.7e9)])
+def test_a_straight_line_through_raw_times(span):
+    result = jaxcg.minimize(line, np.zeros(2, "f4"), line_data(*span))
+    assert result.success
+    assert result.x[1] == pytest.approx(5 / (span[1] - span[0]), rel=1e-3)
+
+
+def test_every_front_end_finds_the_slope_of_the_years():
+    data, x0 = line_data(2015, 2024), jnp.zeros(2, "f4")
+    lanes = jaxcg.minimize_batch(line, x0[None], data, in_axes=(0, None, None), lanes=1)
+    assert lanes.success[0] and lanes.x[0, 1] == pytest.approx(5 / 9, rel=1e-3)
+
+    value_and_grad = jax.jit(
+        jax.value_and_grad(lambda x: line(x, *(a.astype(float) for a in data)))
+    )
+    host = scipy.optimize.minimize(
+        value_and_grad, np.zeros(2), jac=True, method=jaxcg.scipy_method, options={"gtol": None}
+    )
+    assert host.success and host.x[1] == pytest.approx(5 / 9, rel=1e-6)
+
+    opt, loss = jaxcg.cg(), lambda x: line(x, *data)
+
+    def update(_, run):
+        value, grad = jax.value_and_grad(loss)(run[0])
+        step, state = opt.update(grad, run[1], run[0], value=value, grad=grad, value_fn=loss)
+        return optax.apply_updates(run[0], step), state
+
+    x, _ = jax.lax.fori_loop(0, 100, update, (x0, opt.init(x0)))
+    assert x[1] == pytest.approx(5 / 9, rel=1e-2)
+
+
+def test_times_that_float32_cannot_tell_apart_are_no_success():
+    """An hour of Unix times leaves float32 some thirty distinct ones, and a hopeless condition."""
+    data = line_data(1.7e9, 1.7e9 + 3600)
+    result = jaxcg.minimize(line, np.zeros(2, "f4"), data)
+    assert result.fun < 0.1 or not result.success
+    assert result.success or "float64" in result.message
+
+
+def funnel(x, y):
+    theta, mean, log_sigma = x[:-2], x[-2], x[-1]
+    groups = 0.5 * (y - theta) ** 2 + 0.5 * ((theta - mean) / jnp.exp(log_sigma)) ** 2 + log_sigma
+    return jnp.sum(groups) + 0.5 * (mean / 100) ** 2 + 0.5 * (log_sigma / 100) ** 2
+
+
+@pytest.mark.parametrize("dtype", PRECISIONS)
+def test_the_neck_of_a_funnel_is_no_success(dtype):
+    random = np.random.default_rng(0)
+    solve = jax.jit(lambda y: zoo.with_every_method(lambda x: funnel(x, y), jnp.zeros(10, dtype)))
+    for centre in (0.0, 1.0, 5.0, -30.0, 0.3):
+        y = (centre + 0.3 * random.normal(size=8)).astype(dtype)
+        assert not jaxcg.minimize(funnel, np.zeros(10, dtype), (y,)).success
+        assert not solve(y).success.any()
+
+
+def test_rosenbrocks_valley_far_out_in_float32():
+    random, successes = np.random.default_rng(0), 0
+    for _ in range(100):
+        x0, case = zoo.pose("rosenbrock", "float32", start=random.uniform(-1e5, 1e5, 2))
+        result = zoo.solve(x0, case)
+        assert zoo.error(result.x, case) < 1e-3 or not result.success
+        successes += result.success
+    assert successes >= 95
+
+
+def test_rosenbrocks_valley_in_bfloat16():
+    rosenbrock, x0 = zoo.PROBLEMS["rosenbrock"].fun, jnp.zeros(2, jnp.bfloat16)
+    for result in (jaxcg.minimize(rosenbrock, x0), zoo.with_every_method(rosenbrock, x0)):
+        error = np.abs(np.asarray(result.x, float) - 1).max(axis=-1)
+        assert np.all((error < 0.1) | ~result.success)
+
+
+@pytest.mark.parametrize("setting", zoo.SETTINGS, ids=str)
+def test_a_large_constant_hides_no_soft_variable(setting):
+    for name in zoo.BADLY_SCALED:
+        for method, result, error in setting.outcomes(name, shift=1e8):
+            assert result.success or method != "auto"
+            assert error <= 3 * setting.eps**0.5 or not result.success, (name, method)

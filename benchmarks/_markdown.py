@@ -1,8 +1,10 @@
-"""Markdown tables."""
+"""The workbench's tables, with figures rounded for a report."""
 
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
+
+from jaxcg.bench import _table
 
 
 def _cell(entry: Any) -> str:
@@ -15,5 +17,4 @@ def _cell(entry: Any) -> str:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """A table with floats to three figures, and a dash for NaN."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(_cell, line))} |" for line in lines)
+    return _table.table(header, [list(map(_cell, row)) for row in rows])

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks._solvers import SOLVERS, Counter, Objective
 
 POLISHERS = ("cg-descent", "scipy-lbfgsb")  # Neither shares any code with jaxcg.
-SECONDS = 2.0  # Of processor time, for each.
+SECONDS = 1.0  # Of processor time, for each.
 GTOL = 1e-10
 
 

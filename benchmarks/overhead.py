@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 import jaxcg
 from benchmarks._markdown import table
+from benchmarks._solvers import MAX_GRADIENTS, optax_lbfgs
 from benchmarks._store import publish
 from benchmarks._timing import compile_cold, memory_bytes, timed
 
@@ -97,6 +99,15 @@ def per_evaluation(n: int) -> str:
     )
 
 
+def _trace_seconds(x0: jax.Array) -> float:
+    """The median time to trace the gradient. A new function each time keeps JAX from reusing it."""
+
+    def trace() -> None:
+        jax.make_jaxpr(jax.grad(lambda x: rosenbrock(x)))(x0)
+
+    return statistics.median(timed(trace)[1] for _ in range(101))
+
+
 def per_call(_: int) -> str:
     x0 = start(2)
     rows = []
@@ -111,8 +122,8 @@ def per_call(_: int) -> str:
             while len(samples) < 3 or time.perf_counter() < deadline:
                 samples.append(timed(run)[1])
             times.append(1e6 * statistics.median(samples))
-        rows.append([label, *times, times[0] - times[1]])
-    header = ["solve", "eager (µs)", "under jit (µs)", "difference (µs)"]
+        rows.append([label, *times, times[0] - times[1], 1e6 * _trace_seconds(start_at)])
+    header = ["solve", "eager (µs)", "under jit (µs)", "difference (µs)", "gradient's trace (µs)"]
     return "## One warm call of `minimize` (median)\n\n" + table(header, rows)
 
 
@@ -147,7 +158,40 @@ def leaves(_: int) -> str:
     return "## Compile time, with ten variables in each leaf\n\n" + table(header, rows)
 
 
-PARTS = {"evaluation": per_evaluation, "call": per_call, "variables": variables, "leaves": leaves}
+def first_call(n: int) -> str:
+    def flat(tree: list[jax.Array]) -> jax.Array:
+        return rosenbrock(jnp.concatenate(tree))
+
+    def optax_loop(x0: jax.Array) -> Any:
+        return optax_lbfgs(rosenbrock, x0, 1e-6, MAX_GRADIENTS)
+
+    rows = []
+    for label, x0, fun in [
+        ("n = 2", start(2), rosenbrock),
+        (f"n = {n // 10:,}", start(n // 10), rosenbrock),
+        ("100 leaves of 10", [start(10)] * 100, flat),
+    ]:
+        ours = functools.partial(jaxcg.minimize, fun)
+        programs = [
+            (optax_loop, ravel_pytree(x0)[0]),
+            (functools.partial(ours, gtol=1e-6), x0),
+            (ours, x0),
+            (functools.partial(ours, gtol=1e-6, method=PLAIN), x0),
+        ]
+        rounds = [[compile_cold(*program)[1] for program in programs] for _ in range(3)]
+        peer, *others = map(min, zip(*rounds, strict=True))
+        rows.append([label, peer, *(seconds / peer for seconds in others)])
+    header = ["problem", "optax.lbfgs (s)", "auto with gtol", "no options", f"{PLAIN} with gtol"]
+    return "## Time to trace and compile, relative to optax on one vector\n\n" + table(header, rows)
+
+
+PARTS = {
+    "evaluation": per_evaluation,
+    "call": per_call,
+    "variables": variables,
+    "leaves": leaves,
+    "compile": first_call,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

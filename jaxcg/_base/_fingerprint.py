@@ -158,7 +158,8 @@ class _Reader:
     def _read_object(self, value: Any) -> None:
         self.words.append(type(value).__name__)
         from_jax = _is_from_jax(type(value)) and type(value).__hash__ is not None
-        self.user_objects |= callable(value) or not from_jax
+        is_function = callable(value) and not isinstance(value, jax.sharding.Mesh)
+        self.user_objects |= is_function or not from_jax
         if isinstance(value, (types.MethodType, types.BuiltinMethodType)) or from_jax:
             self.objects.append(value)  # These compare by what they stand for.
         else:

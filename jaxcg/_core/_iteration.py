@@ -183,7 +183,7 @@ class Iteration:
         kept = (state.phase == NEWTON_STEP) & _stationarity.has_kept_its_promise(
             search, trial.slope
         )
-        improved |= kept & ~_progress.has_stalled(progress, state.nit)
+        improved |= kept & (progress.iterations_without_progress < _stationarity.HIDDEN_STEPS)
         progressed = progress.iterations_without_progress == 0
         memory = memory._replace(
             root_curvature=_newton.learn_curvature(memory.root_curvature, y, s_y),

@@ -18,6 +18,7 @@ from jaxcg._base._vectors import Vector, entrywise, select
 from jaxcg._core._point import EvaluatedPoint
 
 _DECAY = 0.95  # Of the learnt curvature in each iteration, as in `_direction._diagonal`.
+_SURPRISE = 16.0  # The most by which one perturbation may raise an estimate from the steps.
 
 
 class NewtonState(NamedTuple):
@@ -25,7 +26,7 @@ class NewtonState(NamedTuple):
     value_scale: Array  # The unit of the scaled objective.
     residual: Vector  # The scaled gradient that is predicted at the end of `step`.
     step: Vector  # In the units of x.
-    decrement: Array  # −g·step, which rises towards g·H⁻¹g.
+    decrement: Array  # −g·step, which rises towards g·H⁻¹g. Infinite if that cannot be told.
     remainder: Array  # What the least residual so far would add to it, at a curvature of 1.
     first_remainder: Array
     is_final: Array  # Whether it cannot go on, as when a difference shows no positive curvature.
@@ -58,8 +59,12 @@ def start(point: EvaluatedPoint, s: Vector, y: Vector, root_curvature: Vector) -
     def scale(
         g: Array, y: Array, s: Array, response: Array, learnt: Array, unit: Array, size: Array
     ) -> Array:
+        # A response far beyond any that the steps have shown is of second order in the others.
+        shown = jnp.fmin(
+            jnp.abs(y) / jnp.sqrt(unit), jnp.where(learnt > 0, _SURPRISE * learnt, jnp.inf)
+        )
         # If the curvature were less than g² / |f|, this variable alone could gain all of f.
-        least = jnp.maximum(jnp.abs(y) / jnp.sqrt(unit), jnp.abs(g) / jnp.sqrt(unit + size))
+        least = jnp.maximum(shown, jnp.abs(g) / jnp.sqrt(unit + size))
         # What was learnt far from here can be much more than the perturbation now shows.
         most = jnp.sqrt(response) / jnp.sqrt(jnp.abs(s))
         root = jnp.fmax(least, jnp.fmin(learnt, most))
@@ -89,16 +94,19 @@ def by_variable(
 
 
 def curvature_in_use(state: NewtonState, root_curvature: Vector) -> Vector:
-    """The estimates of `√Hᵢᵢ` that `start` settled on, for the variables that took part."""
+    """The estimates of `√Hᵢᵢ`, corrected where `start` found them missing or too high."""
 
     def entry(scale: Array, old: Array, unit: Array) -> Array:
-        return jnp.where(scale > 0, jnp.sqrt(unit) / scale, old)
+        root = jnp.sqrt(unit) / scale
+        return jnp.where((scale > 0) & ((root < old) | (old == 0)), root, old)
 
     return entrywise(entry, state.scales, root_curvature, state.value_scale)
 
 
-def iterate(state: NewtonState, s: Vector, y: Vector, longest: float) -> tuple[NewtonState, Vector]:
-    """One iteration, given that the move `s` changed the gradient by `y`.
+def iterate(
+    state: NewtonState, grad: Vector, s: Vector, y: Vector, longest: float
+) -> tuple[NewtonState, Vector]:
+    """One iteration, given that the move `s` changed the gradient `grad` by `y`.
 
     The step along `s` is at most `longest` times `s`. Also returned is the next conjugate
     direction, in scaled variables and pointing uphill.
@@ -106,11 +114,13 @@ def iterate(state: NewtonState, s: Vector, y: Vector, longest: float) -> tuple[N
     dtype = state.value_scale.dtype
     z = entrywise(lambda s, scale: jnp.where(scale > 0, s / scale, 0), s, state.scales)
     y = _scaled_gradient(y, state.scales, state.value_scale)
-    slope, curvature, r_y, y_y = _vectors.dots(
-        dtype, (state.residual, z), (z, y), (state.residual, y), (y, y)
+    slope, curvature, r_y, y_y, g_s = _vectors.dots(
+        dtype, (state.residual, z), (z, y), (state.residual, y), (y, y), (grad, s)
     )
     finite = jnp.isfinite(y_y)
     convex = finite & (longest * curvature > jnp.abs(slope))
+    # Errors in the differences build up in the residual, so a long step goes by the true slope.
+    slope = jnp.where(convex, slope, g_s / state.value_scale)
     length = jnp.where(convex, -slope / curvature, jnp.where(finite, -longest * jnp.sign(slope), 0))
     residual = select(convex, _vectors.move(state.residual, length, y), state.residual)
     remainder = state.value_scale * _vectors.dot(dtype, residual, residual)
@@ -118,7 +128,7 @@ def iterate(state: NewtonState, s: Vector, y: Vector, longest: float) -> tuple[N
     return state._replace(
         residual=residual,
         step=_vectors.move(state.step, length, s),
-        decrement=state.decrement - length * slope * state.value_scale,
+        decrement=jnp.where(finite, state.decrement - length * slope * state.value_scale, jnp.inf),
         remainder=jnp.minimum(state.remainder, remainder),
         is_final=~convex,
     ), _vectors.move(residual, -beta, z)

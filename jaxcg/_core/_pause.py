@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import _vectors
-from jaxcg._base._checks import MAX_COUNT
 from jaxcg._base._status import Status, first_of
 from jaxcg._base._vectors import Vector, select
 from jaxcg._core import _divergence, _newton, _state, _stationarity
@@ -34,10 +33,6 @@ from jaxcg._core._stationarity import (
     TestMemory,
     TestState,
 )
-
-# One test may make this many evaluations. After a long solve it gets as many more for each
-# variable, but no more than one for each iteration.
-_TEST_EVALUATIONS = 10
 
 
 def init_test(iteration: Iteration, state: IterationState) -> TestState | None:
@@ -105,9 +100,8 @@ def _continue_test(
     test, move = _stationarity.advance(test, point, memory, x, grad)
     spent = state.evaluations_left(iteration.max_evals, iteration.eps) <= 0
     last = spent | (state.nit >= iteration.max_iter)
-    is_minimiser, finished = _stationarity.decide(test, point, memory, allowance, last)
-    more = jnp.minimum(state.nit, min(_TEST_EVALUATIONS * _vectors.dimension(x), MAX_COUNT))
-    finished |= spent | (test.evaluations > _TEST_EVALUATIONS + more)
+    is_minimiser, finished = _stationarity.decide(test, point, memory, allowance, state.nit, last)
+    finished |= spent
     after = _after_test(state, test, is_minimiser, last, spent)
     return select(finished, after, _request(state, TESTING, move)), test
 

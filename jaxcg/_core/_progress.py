@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcg._base import _vectors
 from jaxcg._core._point import EvaluatedPoint
+from jaxcg.linesearch._noise import LEAST_ROUNDING
 from jaxcg.linesearch._state import ACCEPTED, SearchState
 
 _STALL = 500  # Iterations without progress, beyond half of all iterations, that end a solve.
@@ -55,7 +56,8 @@ def update_progress(
     accepted = search.status == ACCEPTED
     claim = jnp.where(accepted & long, -search.step * search.line.start.slope, 0)
     credible = progress.hidden_fall <= _CREDIT * search.noise
-    improved = fell | halved | (credible & (claim > eps * total))
+    value_eps = jnp.fmin(search.noise / jnp.abs(point.value), 1) / LEAST_ROUNDING
+    improved = fell | halved | (credible & (claim > value_eps * total))
     # Rounding lets a solve creep along the edge of the domain, at a whole search for each ulp.
     improved &= accepted | long | ~search.is_blocked
 

@@ -20,11 +20,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import _vectors
+from jaxcg._base._checks import MAX_COUNT
 from jaxcg._base._vectors import Vector, entrywise, select
 from jaxcg._core import _newton
 from jaxcg._core._newton import NewtonState
 from jaxcg._core._point import EvaluatedPoint
-from jaxcg.linesearch._noise import MOST_ROUNDING
+from jaxcg.linesearch._noise import LEAST_ROUNDING, MOST_ROUNDING
 from jaxcg.linesearch._state import ACCEPTED, SearchState
 
 # The perturbation, in units in the last place. Differences of gradients then have three digits.
@@ -34,6 +35,11 @@ _PERTURBATIONS = 4  # The most in one test. Each misses about one entry in a few
 _GOLDEN = 0.618034  # Its multiples have well-spread fractional parts.
 _ROUNDINGS = 16.0  # An error of this many roundings is still put down to rounding.
 _FORCING = 1e-3  # Newton's step is good enough once its squared residual has fallen to this share.
+
+# One test may make this many evaluations. After a long solve it gets as many more for each
+# variable, but no more than one for every four iterations.
+_EVALUATIONS = 12
+HIDDEN_STEPS = 16  # Newton steps in a row that may count as improvements without showing in f or g.
 
 FIRST_ROUND, SECOND_ROUND, THIRD_ROUND = range(3)
 
@@ -79,13 +85,21 @@ def allowance_at(point: EvaluatedPoint, memory: TestMemory, noise: Array, eps: f
     x_eps, size = list(map(_vectors.eps_of, point.x)), jnp.abs(point.value)
     terms = entrywise(lambda x, g, eps: eps * jnp.abs(x * g), point.x, point.grad, x_eps)
     (one_rounding,) = _vectors.reduce(size.dtype, sums=[terms])
+    # In half precision the usual margins would be most of the digits, so they shrink in proportion.
+    share = max(_relative_perturbation(x) / _vectors.eps_of(x) for x in point.x) / PERTURBATION
+    from_x = max(share * _ROUNDINGS, 0.5) * one_rounding
+    from_values = max(share * MARGIN, 1 / LEAST_ROUNDING) * noise
+    # Rounding can be all of a value that has fallen to zero. But if it is much of one that has
+    # fallen far below zero, the solve has run into a region that the precision cannot resolve.
+    most = jnp.where(point.value < 0, eps**0.5 * size, jnp.inf)
+
     # Noise that neither the size of f nor that of x accounts for comes from inside the objective.
     # A search sees only part of it, so if that part is anywhere near |f|, all of f is noise.
-    inner = jnp.maximum(noise - 2 * MOST_ROUNDING * eps * size - MARGIN * one_rounding, 0)
+    inner = share * jnp.maximum(noise - 2 * MOST_ROUNDING * eps * size - MARGIN * one_rounding, 0)
     inner = jnp.where(PERTURBATION * inner > size, MARGIN * size, _ROUNDINGS * inner)
     # A gradient of pure rounding error has a decrement near eps² |f|, and values show eps |f|.
     coarse = jnp.where(memory.round >= THIRD_ROUND, inner + eps**1.5 * size, 0)
-    return Allowance(_ROUNDINGS * one_rounding, MARGIN * noise, coarse)
+    return Allowance(jnp.minimum(from_x, most), jnp.minimum(from_values, most), coarse)
 
 
 def perturbation(point: EvaluatedPoint, memory: TestMemory, allowance: Allowance) -> Vector:
@@ -113,7 +127,7 @@ def advance(
     """Take in the gradient at the point `x` that the test asked for. Return its next move too."""
     s, y = _vectors.subtract(x, point.x), _vectors.subtract(grad, point.grad)
     longest = 1 / min(map(_relative_perturbation, point.x))  # A step of the size of x itself.
-    newton, direction = _newton.iterate(test.newton, s, y, longest)
+    newton, direction = _newton.iterate(test.newton, point.grad, s, y, longest)
     test, direction = select(
         test.is_perturbing,
         _after_perturbation(test, point, memory, s, y, longest),
@@ -155,27 +169,41 @@ def _vary(s: Array, g: Array, y: Array) -> Array:
 
 
 def decide(
-    test: TestState, point: EvaluatedPoint, memory: TestMemory, allowance: Allowance, last: Array
+    test: TestState,
+    point: EvaluatedPoint,
+    memory: TestMemory,
+    allowance: Allowance,
+    nit: Array,
+    last: Array,
 ) -> tuple[Array, Array]:
     """Whether the point is a minimiser, and whether the test has found out all that it can.
 
     `last` says that the solve cannot take another step, whatever the test finds.
     """
     newton, total = test.newton, sum(allowance)
-    # The residual hides the most if it lies along the least curvature that rounding can resolve.
-    # Nor is a value that is as good as zero taken to fall much further.
-    least_curvature = min(_vectors.finest_eps(point.x), 2.0**-23)
-    hidden = jnp.minimum(newton.remainder / least_curvature, jnp.abs(point.value))
-    negligible = newton.decrement + hidden <= total
+    # The residual hides the most if it lies along the least curvature. Relative to the diagonal
+    # that is taken to be eps, unless x is so large for this value that it must have been less.
+    size, share = jnp.abs(point.value), min(map(_relative_perturbation, point.x))
+    condition = jnp.fmax(1 / _vectors.finest_eps(point.x), newton.value_scale / size / share**2)
+    # A value that is as good as zero is not taken to fall much further.
+    hidden = jnp.fmin(newton.remainder * condition, 2 * size)
+    # That is a worst case, so it need only leave the leading digits of f.
+    bounded = hidden <= total + share * size
 
     # A large constant in f makes every decrease negligible. So unless Newton's step is lost in the
     # rounding of x, it has to be tried first.
-    limit = jnp.where(last | (memory.round > FIRST_ROUND), total, allowance.from_x)
-    is_minimiser = test.explained & negligible & (newton.decrement + newton.remainder <= limit)
-
+    repeated = memory.round > FIRST_ROUND
+    limit = jnp.where(last | repeated, total, allowance.from_x)
     may_pass = test.explained & (newton.decrement <= limit)
+    more = jnp.minimum(nit >> 2, min(_EVALUATIONS * _vectors.dimension(point.x), MAX_COUNT))
+    exhausted = newton.is_final | (test.evaluations > _EVALUATIONS + more)
+    # A large or singular problem may be beyond any bound. It passes if a repeated test, run as far
+    # as it can go, has found nothing either.
+    settled = bounded & (newton.decrement + newton.remainder <= limit)
+    is_minimiser = may_pass & (settled | (exhausted & repeated & jnp.isfinite(newton.remainder)))
+
     has_step = ~(newton.remainder > _FORCING * newton.first_remainder)
-    finished = newton.is_final | (has_step & ~may_pass)
+    finished = exhausted | (has_step & ~may_pass)
     return is_minimiser, is_minimiser | (finished & ~test.is_perturbing)
 
 

@@ -7,9 +7,10 @@ variables it saves most of the iterations. On well scaled ones it is mostly nois
 it is used only while it lowers `a` by a wide margin.
 
 Steps along the gradient never move a variable that is far softer than the others, so its `s` says
-nothing. Its `y` still does: `Σ y²/s·y` estimates its entry of the Hessian's diagonal. So every
-variable is credited with a least share of the steps, which puts a floor under its `P` in proportion
-to the reciprocal of that estimate. The share is tiny until a search fails, and then it is full.
+nothing. Its `y` still does: `Σ y²/s·y` estimates its entry of the Hessian's diagonal. So when a
+search fails, every variable is credited with an equal share of the steps, which puts a floor under
+its `P` in proportion to the reciprocal of that estimate. Doing so at every step disturbs variables
+that have converged, and costs ten times the iterations on some CUTEst problems.
 """
 
 from typing import NamedTuple
@@ -25,7 +26,6 @@ from jaxcg._direction._pair import CurvaturePair
 _DECAY = 0.9  # The sums span about as many steps as the memory of L-BFGS does.
 _MIN_PAIRS = 6  # A diagonal fits any few pairs well.
 _MARGIN = 8.0  # Noise alone lowers `a` by a factor of up to 3 on the CUTEst problems.
-_LEAST_SHARE = 1e-6  # Of an equal share. It is too little to disturb a variable that has converged.
 
 
 class DiagonalScaling(NamedTuple):
@@ -44,8 +44,7 @@ def update_scaling(scaling: DiagonalScaling, pair: CurvaturePair) -> DiagonalSca
     """The sums with this pair in them. A pair without positive curvature stands for a failure."""
     learns = pair.has_positive_curvature
     failed = ~learns & (scaling.pairs > 0)
-    equal_share = jnp.full_like(pair.s_y, 1 / max(_vectors.dimension(pair.s), 1))
-    share = jnp.where(failed, equal_share, _LEAST_SHARE * equal_share)
+    share = jnp.where(failed, jnp.full_like(pair.s_y, 1 / max(_vectors.dimension(pair.s), 1)), 0)
 
     def accumulate(total: Array, entry: Array, weight: Array, learns: Array) -> Array:
         new = _DECAY * total + weight * entry * entry

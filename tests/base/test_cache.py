@@ -214,7 +214,7 @@ def test_two_hundred_fresh_closures_compile_once_and_leave_nothing_behind(compil
     def solve(index):
         data, weight = np.array([index, -index], float), 1.0 + index
         result = jaxcg.minimize(
-            lambda x: weight * jnp.sum(jnp.logaddexp(x - data, data - x)),
+            lambda x: weight * jnp.sum(jnp.logaddexp(x - data, data - x).clip(0)),
             np.ones(2),
             gtol=1e-6 / (1 + index),
             max_iter=100 + index,

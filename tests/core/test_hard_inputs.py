@@ -182,7 +182,7 @@ def test_a_huge_value_outside_the_domain_costs_what_infinity_does():
 
     for start in np.random.default_rng(0).uniform(500, 2000, (10, 2)):
         huge, infinite = (jaxcg.minimize(loss, start, (outside,)) for outside in (1e25, np.inf))
-        assert huge.success and huge.nfev <= 1.5 * infinite.nfev
+        assert huge.success and int(huge.nfev) <= 1.5 * int(infinite.nfev)
         np.testing.assert_allclose(huge.x, [0.01, 3])
 
 

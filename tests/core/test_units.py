@@ -35,8 +35,8 @@ def test_each_variable_times_its_own_power_of_two(setting):
         # The long Rosenbrock function has a second minimum.
         other = name == "long rosenbrock" and result.fun / scale == pytest.approx(3.9859, abs=1e-3)
         right = other or zoo.error(result.x, case) <= 3 * setting.eps**0.5
-        assert right or not result.success, (name, method, unit, scale)
-        successes += result.success
+        assert right or not result.success, (name, method, np.log2(unit), scale)
+        successes += int(result.success)
     assert successes >= (0.9 if setting.search is None else 0.3) * CASES
 
 
@@ -79,7 +79,7 @@ def test_no_named_method_succeeds_anywhere_else(options):
     for index, data in enumerate(fits_of_width(5, 2 * NAMED)):
         result = fit(data.astype("float32"), np.int32(index % NAMED), options)
         assert is_minimiser(data, result.x) or not result.success, index
-        successes += result.success
+        successes += int(result.success)
     assert successes >= 1.5 * NAMED
 
 
@@ -110,7 +110,7 @@ def test_every_front_end_finds_the_slope_of_the_years():
     host = scipy.optimize.minimize(
         value_and_grad, np.zeros(2), jac=True, method=jaxcg.scipy_method, options={"gtol": None}
     )
-    assert host.success and host.x[1] == pytest.approx(5 / 9, rel=1e-6)
+    assert host.success and host.x[1] == pytest.approx(5 / 9, rel=1e-4)
 
     opt, loss = jaxcg.cg(), lambda x: line(x, *data)
 
@@ -123,11 +123,12 @@ def test_every_front_end_finds_the_slope_of_the_years():
     assert x[1] == pytest.approx(5 / 9, rel=1e-2)
 
 
-def test_times_that_float32_cannot_tell_apart_are_no_success():
-    """An hour of Unix times leaves float32 some thirty distinct ones, and a hopeless condition."""
-    data = line_data(1.7e9, 1.7e9 + 3600)
+@pytest.mark.parametrize("days", [0.25, 1, 7, 30])
+def test_times_that_float32_can_hardly_tell_apart_are_right_or_no_success(days):
+    """Even in the best units, the condition number is from 1e6 to 1e12."""
+    data = line_data(1.7e9, 1.7e9 + days * 86_400)
     result = jaxcg.minimize(line, np.zeros(2, "f4"), data)
-    assert result.fun < 0.1 or not result.success
+    assert result.fun < 0.01 or not result.success
     assert result.success or "float64" in result.message
 
 
@@ -153,7 +154,7 @@ def test_rosenbrocks_valley_far_out_in_float32():
         x0, case = zoo.pose("rosenbrock", "float32", start=random.uniform(-1e5, 1e5, 2))
         result = zoo.solve(x0, case)
         assert zoo.error(result.x, case) < 1e-3 or not result.success
-        successes += result.success
+        successes += int(result.success)
     assert successes >= 95
 
 

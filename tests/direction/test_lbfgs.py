@@ -86,7 +86,7 @@ def test_a_restart_clears_the_memory_of_auto():
 @pytest.mark.parametrize("method", ["dai-kou", "prp-wyl"])
 def test_a_named_method_can_learn_the_diagonal_too(method):
     hessian = np.diag(np.logspace(0, 12, 50))
-    options = {"method": method, "gtol": 1e-6, "max_iter": 300}
+    options = {"method": method, "gtol": 1e-6, "max_iter": 1500}
     assert not jaxcg.minimize(quadratic, np.ones(50), (hessian,), **options).success
     result = jaxcg.minimize(
         quadratic, np.ones(50), (hessian,), preconditioner="diagonal", **options

@@ -20,7 +20,7 @@ PAGES = [
     for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if SAMPLE.search(p.read_text("utf-8"))
 ]
-MODULES = [
+MODULES = ["jaxcg"] + [
     module.name
     for module in pkgutil.walk_packages(jaxcg.__path__, "jaxcg.")
     if not module.name.endswith("__main__")

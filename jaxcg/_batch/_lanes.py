@@ -16,7 +16,7 @@ from jaxcg._base._result import Result
 from jaxcg._base._vectors import Vector, select
 from jaxcg._core import _pause, _point
 from jaxcg._core._state import DONE, IterationState
-from jaxcg._core._stationarity import TestState
+from jaxcg._core._stationarity import StationarityTest
 from jaxcg._problem._traced_problem import TracedProblem
 from jaxcg.linesearch._start import check_probe
 from jaxcg.linesearch._state import FAILED, SEARCHING, SearchState
@@ -31,7 +31,7 @@ class _Lane(NamedTuple):
 
     state: IterationState
     search: SearchState
-    test: TestState | None
+    test: StationarityTest | None
     latest: tuple[Vector, Vector]  # The point and the gradient of the latest evaluation.
 
 

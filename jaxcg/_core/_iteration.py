@@ -180,10 +180,10 @@ class Iteration:
         memory, y = state.test_memory, _vectors.subtract(point.grad, previous.grad)
         s_y = search.step * (trial.slope - search.line.start.slope)
         s_y = jnp.where(moved & (search.status == ACCEPTED), s_y, 0)
-        kept = (state.phase == NEWTON_STEP) & _stationarity.has_kept_its_promise(
+        accurate = (state.phase == NEWTON_STEP) & _stationarity.newton_step_was_accurate(
             search, trial.slope
         )
-        improved |= kept & (progress.iterations_without_progress < _stationarity.HIDDEN_STEPS)
+        improved |= accurate & (progress.iterations_without_progress < _stationarity.HIDDEN_STEPS)
         progressed = progress.iterations_without_progress == 0
         memory = memory._replace(
             root_curvature=_newton.learn_curvature(memory.root_curvature, y, s_y),

@@ -13,13 +13,13 @@ from jaxcg._core import _line_search, _pause
 from jaxcg._core._iteration import Iteration
 from jaxcg._core._point import Objective
 from jaxcg._core._state import DONE, IterationState
-from jaxcg._core._stationarity import TestState
+from jaxcg._core._stationarity import StationarityTest
 from jaxcg.linesearch._state import FAILED
 
 
 class _Carry(NamedTuple):
     state: IterationState
-    test: TestState | None
+    test: StationarityTest | None
     latest: tuple[Vector, Vector]  # The point and the gradient of the latest trial.
 
 

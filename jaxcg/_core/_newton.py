@@ -17,7 +17,7 @@ from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector, entrywise, select
 from jaxcg._core._point import EvaluatedPoint
 
-_DECAY = 0.95  # Of the learnt curvature in each iteration, as in `_direction._diagonal`.
+_DECAY = 0.95  # Of the learnt root of the curvature, so that it spans about ten iterations.
 _SURPRISE = 16.0  # The most by which one perturbation may raise an estimate from the steps.
 
 
@@ -27,8 +27,10 @@ class NewtonState(NamedTuple):
     residual: Vector  # The scaled gradient that is predicted at the end of `step`.
     step: Vector  # In the units of x.
     decrement: Array  # −g·step, which rises towards g·H⁻¹g. Infinite if that cannot be told.
-    remainder: Array  # What the least residual so far would add to it, at a curvature of 1.
-    first_remainder: Array
+    residual_decrement: (
+        Array  # What the least residual so far would add to it, at a curvature of 1.
+    )
+    first_residual_decrement: Array
     is_final: Array  # Whether it cannot go on, as when a difference shows no positive curvature.
 
 
@@ -72,9 +74,14 @@ def start(point: EvaluatedPoint, s: Vector, y: Vector, root_curvature: Vector) -
 
     scales = entrywise(scale, point.grad, y, s, response, root_curvature, value_scale, size)
     residual = _scaled_gradient(point.grad, scales, value_scale)
-    remainder, zero = value_scale * _vectors.dot(dtype, residual, residual), jnp.zeros_like(size)
-    step, is_final = _vectors.zeros_like(s), ~jnp.isfinite(remainder)
-    return NewtonState(scales, value_scale, residual, step, zero, remainder, remainder, is_final)
+    residual_decrement, zero = (
+        value_scale * _vectors.dot(dtype, residual, residual),
+        jnp.zeros_like(size),
+    )
+    step, is_final = _vectors.zeros_like(s), ~jnp.isfinite(residual_decrement)
+    return NewtonState(
+        scales, value_scale, residual, step, zero, residual_decrement, residual_decrement, is_final
+    )
 
 
 def by_variable(
@@ -123,13 +130,13 @@ def iterate(
     slope = jnp.where(convex, slope, g_s / state.value_scale)
     length = jnp.where(convex, -slope / curvature, jnp.where(finite, -longest * jnp.sign(slope), 0))
     residual = select(convex, _vectors.move(state.residual, length, y), state.residual)
-    remainder = state.value_scale * _vectors.dot(dtype, residual, residual)
+    residual_decrement = state.value_scale * _vectors.dot(dtype, residual, residual)
     beta = (r_y + length * y_y) / curvature  # Hestenes and Stiefel's, for the new residual.
     return state._replace(
         residual=residual,
         step=_vectors.move(state.step, length, s),
         decrement=jnp.where(finite, state.decrement - length * slope * state.value_scale, jnp.inf),
-        remainder=jnp.minimum(state.remainder, remainder),
+        residual_decrement=jnp.minimum(state.residual_decrement, residual_decrement),
         is_final=~convex,
     ), _vectors.move(residual, -beta, z)
 

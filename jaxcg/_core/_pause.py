@@ -30,12 +30,12 @@ from jaxcg._core._stationarity import (
     FIRST_ROUND,
     THIRD_ROUND,
     Allowance,
-    TestMemory,
-    TestState,
+    StationarityMemory,
+    StationarityTest,
 )
 
 
-def init_test(iteration: Iteration, state: IterationState) -> TestState | None:
+def init_test(iteration: Iteration, state: IterationState) -> StationarityTest | None:
     """Room for a stationarity test, if the solve can have one."""
     if not iteration.tests_stationarity:
         return None
@@ -43,8 +43,12 @@ def init_test(iteration: Iteration, state: IterationState) -> TestState | None:
 
 
 def resume(
-    iteration: Iteration, state: IterationState, test: TestState | None, x: Vector, grad: Vector
-) -> tuple[IterationState, TestState | None]:
+    iteration: Iteration,
+    state: IterationState,
+    test: StationarityTest | None,
+    x: Vector,
+    grad: Vector,
+) -> tuple[IterationState, StationarityTest | None]:
     """The state with its next search. One that is not paused stays as it is.
 
     `x` and `grad` are those of the latest evaluation.
@@ -90,16 +94,16 @@ def _begin_test(
 def _continue_test(
     iteration: Iteration,
     state: IterationState,
-    test: TestState,
+    test: StationarityTest,
     allowance: Allowance,
     x: Vector,
     grad: Vector,
-) -> tuple[IterationState, TestState]:
+) -> tuple[IterationState, StationarityTest]:
     """Give the test its evaluation, and ask for the next one unless it has finished."""
     point, memory = state.iterate, state.test_memory
-    test, move = _stationarity.advance(test, point, memory, x, grad)
     spent = state.evaluations_left(iteration.max_evals, iteration.eps) <= 0
     last = spent | (state.nit >= iteration.max_iter)
+    test, move = _stationarity.advance(test, point, memory, x, grad, last)
     is_minimiser, finished = _stationarity.decide(test, point, memory, allowance, state.nit, last)
     finished |= spent
     after = _after_test(state, test, is_minimiser, last, spent)
@@ -107,13 +111,13 @@ def _continue_test(
 
 
 def _after_test(
-    state: IterationState, test: TestState, is_minimiser: Array, last: Array, spent: Array
+    state: IterationState, test: StationarityTest, is_minimiser: Array, last: Array, spent: Array
 ) -> IterationState:
     """End the solve, or search along Newton's step."""
     memory, newton = state.test_memory, test.newton
     # The rounds follow each other at once. After the third, the wait for each test doubles.
     has_rounds_left, idle = memory.round < THIRD_ROUND, state.progress.iterations_without_progress
-    memory = TestMemory(
+    memory = StationarityMemory(
         root_curvature=_newton.curvature_in_use(newton, memory.root_curvature),
         round=memory.round + 1,
         due_at=jnp.where(has_rounds_left, idle, 2 * idle) + 1,

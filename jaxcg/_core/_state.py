@@ -9,7 +9,7 @@ from jaxcg._base._vectors import Vector
 from jaxcg._core._divergence import Start
 from jaxcg._core._point import EvaluatedPoint
 from jaxcg._core._progress import ProgressState
-from jaxcg._core._stationarity import TestMemory
+from jaxcg._core._stationarity import StationarityMemory
 from jaxcg._direction._rule import Direction
 from jaxcg.linesearch._noise import LEAST_ROUNDING
 from jaxcg.linesearch._state import SearchMemory
@@ -38,7 +38,7 @@ class IterationState(NamedTuple):
     search_memory: SearchMemory
     start: Start
     progress: ProgressState
-    test_memory: TestMemory
+    test_memory: StationarityMemory
     best: BestPoint
     phase: Array
     paused: Array  # Whether `resume` must run before the next search.
@@ -50,7 +50,7 @@ class IterationState(NamedTuple):
 
     @property
     def is_searching(self) -> Array:
-        """Whether the next search is a real one, which may lead to a new iterate."""
+        """Whether the next search may lead to a new iterate, and is no mere evaluation."""
         return self.phase <= TRYING_ZERO
 
     @property

@@ -36,15 +36,14 @@ _GOLDEN = 0.618034  # Its multiples have well-spread fractional parts.
 _ROUNDINGS = 16.0  # An error of this many roundings is still put down to rounding.
 _FORCING = 1e-3  # Newton's step is good enough once its squared residual has fallen to this share.
 
-# One test may make this many evaluations. After a long solve it gets as many more for each
-# variable, but no more than one for every four iterations.
+# A test on n variables may make 12 + min(nit / 4, 12 n) evaluations.
 _EVALUATIONS = 12
 HIDDEN_STEPS = 16  # Newton steps in a row that may count as improvements without showing in f or g.
 
 FIRST_ROUND, SECOND_ROUND, THIRD_ROUND = range(3)
 
 
-class TestMemory(NamedTuple):
+class StationarityMemory(NamedTuple):
     """What the test keeps while the solve goes on."""
 
     root_curvature: Vector  # See `_newton.learn_curvature`.
@@ -52,7 +51,7 @@ class TestMemory(NamedTuple):
     due_at: Array  # The number of iterations without progress at which to run the next test.
 
 
-class TestState(NamedTuple):
+class StationarityTest(NamedTuple):
     """A test between two evaluations."""
 
     evaluations: Array
@@ -70,50 +69,62 @@ class Allowance(NamedTuple):
     coarse: Array  # A further one for an objective with coarse rounding. Zero before round three.
 
 
-def init_memory(x: Vector, zero: Array) -> TestMemory:
+def init_memory(x: Vector, zero: Array) -> StationarityMemory:
     count = zero.astype(jnp.int32)
-    return TestMemory(_vectors.zeros_like(x), count + FIRST_ROUND, count + 1)
+    return StationarityMemory(_vectors.zeros_like(x), count + FIRST_ROUND, count + 1)
 
 
-def init_test(x: Vector, zero: Array) -> TestState:
+def init_test(x: Vector, zero: Array) -> StationarityTest:
     ones = [zeros + 1 for zeros in _vectors.zeros_like(x)]
-    return TestState(zero.astype(jnp.int32), zero == 0, ones, zero != 0, _newton.init(x, zero))
+    return StationarityTest(
+        zero.astype(jnp.int32), zero == 0, ones, zero != 0, _newton.init(x, zero)
+    )
 
 
-def allowance_at(point: EvaluatedPoint, memory: TestMemory, noise: Array, eps: float) -> Allowance:
+def allowance_at(
+    point: EvaluatedPoint, memory: StationarityMemory, noise: Array, eps: float
+) -> Allowance:
     """The allowance at a point whose values have this noise, and this relative precision."""
     x_eps, size = list(map(_vectors.eps_of, point.x)), jnp.abs(point.value)
     terms = entrywise(lambda x, g, eps: eps * jnp.abs(x * g), point.x, point.grad, x_eps)
     (one_rounding,) = _vectors.reduce(size.dtype, sums=[terms])
     # In half precision the usual margins would be most of the digits, so they shrink in proportion.
-    share = max(_relative_perturbation(x) / _vectors.eps_of(x) for x in point.x) / PERTURBATION
-    from_x = max(share * _ROUNDINGS, 0.5) * one_rounding
-    from_values = max(share * MARGIN, 1 / LEAST_ROUNDING) * noise
+    margin_scale = (
+        max(_relative_perturbation(x) / _vectors.eps_of(x) for x in point.x) / PERTURBATION
+    )
+    from_x = max(margin_scale * _ROUNDINGS, 0.5) * one_rounding
+    from_values = max(margin_scale * MARGIN, 1 / LEAST_ROUNDING) * noise
     # Rounding can be all of a value that has fallen to zero. But if it is much of one that has
     # fallen far below zero, the solve has run into a region that the precision cannot resolve.
     most = jnp.where(point.value < 0, eps**0.5 * size, jnp.inf)
 
     # Noise that neither the size of f nor that of x accounts for comes from inside the objective.
     # A search sees only part of it, so if that part is anywhere near |f|, all of f is noise.
-    inner = share * jnp.maximum(noise - 2 * MOST_ROUNDING * eps * size - MARGIN * one_rounding, 0)
+    inner = margin_scale * jnp.maximum(
+        noise - 2 * MOST_ROUNDING * eps * size - MARGIN * one_rounding, 0
+    )
     inner = jnp.where(PERTURBATION * inner > size, MARGIN * size, _ROUNDINGS * inner)
     # A gradient of pure rounding error has a decrement near eps² |f|, and values show eps |f|.
     coarse = jnp.where(memory.round >= THIRD_ROUND, inner + eps**1.5 * size, 0)
     return Allowance(jnp.minimum(from_x, most), jnp.minimum(from_values, most), coarse)
 
 
-def perturbation(point: EvaluatedPoint, memory: TestMemory, allowance: Allowance) -> Vector:
+def perturbation(point: EvaluatedPoint, memory: StationarityMemory, allowance: Allowance) -> Vector:
     """The move for the first part. It goes uphill, away from any kink or edge of the domain."""
 
-    def entry(x: Array, g: Array, root_curvature: Array, share: float, coarse: Array) -> Array:
+    def entry(
+        x: Array, g: Array, root_curvature: Array, relative_step: float, coarse: Array
+    ) -> Array:
         # The move that changes f by the coarse allowance, unless the curvature makes that a lot.
         wide = jnp.fmin(
             coarse / jnp.abs(g), MARGIN * _ROUNDINGS * jnp.sqrt(coarse) / root_curvature
         )
-        return jnp.where(g == 0, 0, jnp.sign(g) * jnp.fmax(share * jnp.abs(x), wide))
+        return jnp.where(g == 0, 0, jnp.sign(g) * jnp.fmax(relative_step * jnp.abs(x), wide))
 
-    shares = list(map(_relative_perturbation, point.x))
-    return entrywise(entry, point.x, point.grad, memory.root_curvature, shares, allowance.coarse)
+    relative_steps = list(map(_relative_perturbation, point.x))
+    return entrywise(
+        entry, point.x, point.grad, memory.root_curvature, relative_steps, allowance.coarse
+    )
 
 
 def _relative_perturbation(block: Array) -> float:
@@ -122,9 +133,19 @@ def _relative_perturbation(block: Array) -> float:
 
 
 def advance(
-    test: TestState, point: EvaluatedPoint, memory: TestMemory, x: Vector, grad: Vector
-) -> tuple[TestState, Vector]:
-    """Take in the gradient at the point `x` that the test asked for. Return its next move too."""
+    test: StationarityTest,
+    point: EvaluatedPoint,
+    memory: StationarityMemory,
+    x: Vector,
+    grad: Vector,
+    last: Array,
+) -> tuple[StationarityTest, Vector]:
+    """Take in the gradient at the point `x` that the test asked for. Return its next move too.
+
+    Moves go uphill, since searches downhill have just gained nothing. But if a limit has made this
+    the `last` point, none has looked there, and the curvature may be far less on that side. Then
+    the differences for Newton's step go downhill.
+    """
     s, y = _vectors.subtract(x, point.x), _vectors.subtract(grad, point.grad)
     longest = 1 / min(map(_relative_perturbation, point.x))  # A step of the size of x itself.
     newton, direction = _newton.iterate(test.newton, point.grad, s, y, longest)
@@ -133,6 +154,7 @@ def advance(
         _after_perturbation(test, point, memory, s, y, longest),
         (test._replace(newton=newton), direction),
     )
+    direction = select(last, _vectors.scale(-1, direction), direction)
     move = select(
         test.is_perturbing,
         entrywise(_vary, s, point.grad, y),
@@ -142,8 +164,13 @@ def advance(
 
 
 def _after_perturbation(
-    test: TestState, point: EvaluatedPoint, memory: TestMemory, s: Vector, y: Vector, longest: float
-) -> tuple[TestState, Vector]:
+    test: StationarityTest,
+    point: EvaluatedPoint,
+    memory: StationarityMemory,
+    s: Vector,
+    y: Vector,
+    longest: float,
+) -> tuple[StationarityTest, Vector]:
     """Note which entries the perturbation `s` has explained, and start on Newton's step."""
 
     def entry(unexplained: Array, g: Array, y: Array) -> Array:
@@ -160,7 +187,9 @@ def _after_perturbation(
         _newton.by_variable(point, s, y, unexplained, longest),
         _newton.start(point, s, y, memory.root_curvature),
     )
-    return TestState(test.evaluations, again, unexplained, explained, newton), newton.residual
+    return StationarityTest(
+        test.evaluations, again, unexplained, explained, newton
+    ), newton.residual
 
 
 def _vary(s: Array, g: Array, y: Array) -> Array:
@@ -169,9 +198,9 @@ def _vary(s: Array, g: Array, y: Array) -> Array:
 
 
 def decide(
-    test: TestState,
+    test: StationarityTest,
     point: EvaluatedPoint,
-    memory: TestMemory,
+    memory: StationarityMemory,
     allowance: Allowance,
     nit: Array,
     last: Array,
@@ -181,14 +210,7 @@ def decide(
     `last` says that the solve cannot take another step, whatever the test finds.
     """
     newton, total = test.newton, sum(allowance)
-    # The residual hides the most if it lies along the least curvature. Relative to the diagonal
-    # that is taken to be eps, unless x is so large for this value that it must have been less.
-    size, share = jnp.abs(point.value), min(map(_relative_perturbation, point.x))
-    condition = jnp.fmax(1 / _vectors.finest_eps(point.x), newton.value_scale / size / share**2)
-    # A value that is as good as zero is not taken to fall much further.
-    hidden = jnp.fmin(newton.remainder * condition, 2 * size)
-    # That is a worst case, so it need only leave the leading digits of f.
-    bounded = hidden <= total + share * size
+    bounded = _is_rest_bounded(newton, point, total)
 
     # A large constant in f makes every decrease negligible. So unless Newton's step is lost in the
     # rounding of x, it has to be tried first.
@@ -199,15 +221,36 @@ def decide(
     exhausted = newton.is_final | (test.evaluations > _EVALUATIONS + more)
     # A large or singular problem may be beyond any bound. It passes if a repeated test, run as far
     # as it can go, has found nothing either.
-    settled = bounded & (newton.decrement + newton.remainder <= limit)
-    is_minimiser = may_pass & (settled | (exhausted & repeated & jnp.isfinite(newton.remainder)))
+    settled = bounded & (newton.decrement + newton.residual_decrement <= limit)
+    settled &= ~last | (newton.decrement > 0)  # See `advance` for why this takes one difference.
+    is_minimiser = may_pass & (
+        settled | (exhausted & repeated & jnp.isfinite(newton.residual_decrement))
+    )
 
-    has_step = ~(newton.remainder > _FORCING * newton.first_remainder)
+    has_step = ~(newton.residual_decrement > _FORCING * newton.first_residual_decrement)
     finished = exhausted | (has_step & ~may_pass)
     return is_minimiser, is_minimiser | (finished & ~test.is_perturbing)
 
 
-def has_kept_its_promise(search: SearchState, slope: Array) -> Array:
+def _is_rest_bounded(newton: NewtonState, point: EvaluatedPoint, allowance: Array) -> Array:
+    """Whether the part of the decrement that conjugate gradients have not found must be small.
+
+    It is at most `residual_decrement` times the condition number of the scaled Hessian.
+    """
+    size, relative_step = jnp.abs(point.value), min(map(_relative_perturbation, point.x))
+    # The condition number is taken to be 1 / eps, or more if the point shows it. At the curvature
+    # of the diagonal, moving x to the origin would change f by `value_scale / relative_step²`. If
+    # that is far more than f, then x has come a long way along a direction of little curvature.
+    condition = jnp.fmax(
+        1 / _vectors.finest_eps(point.x), newton.value_scale / size / relative_step**2
+    )
+    # A value that is as good as zero is not taken to fall much further.
+    rest = jnp.fmin(newton.residual_decrement * condition, 2 * size)
+    # That is a worst case, so it need only leave the leading digits of f.
+    return rest <= allowance + relative_step * size
+
+
+def newton_step_was_accurate(search: SearchState, slope: Array) -> Array:
     """Whether a search along Newton's step ended, with this slope, about where it was meant to.
 
     It does so only if the gradient was more than rounding error, whatever the values show.
@@ -221,7 +264,10 @@ def move_to_zero(point: EvaluatedPoint, x_size: Array) -> Vector:
 
     Floating point has no last digit near zero, so steps alone never quite arrive there.
     """
-    shares = [eps ** (1 / 3) for eps in map(_vectors.eps_of, point.x)]
+    thresholds = [eps ** (1 / 3) for eps in map(_vectors.eps_of, point.x)]
     return entrywise(
-        lambda x, share, size: jnp.where(jnp.abs(x) <= share * size, -x, 0), point.x, shares, x_size
+        lambda x, threshold, size: jnp.where(jnp.abs(x) <= threshold * size, -x, 0),
+        point.x,
+        thresholds,
+        x_size,
     )

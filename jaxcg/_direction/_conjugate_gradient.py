@@ -77,17 +77,17 @@ class ConjugateGradient:
         guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, first_guess)
 
         state = ConjugateGradientState(
-            jnp.minimum(state.iterations + 1, _iterations_of_a_quadratic(g)),
+            jnp.minimum(state.iterations + 1, _high_accuracy_threshold(g)),
             _restart.reset_if(new.restarted, self.restart, counts),
             *((None, None) if self.preconditioner is None else (p_g, new.squared_length)),
         )
         return Direction(new.vector, unit, slope, guess, fresh, state)
 
     def needs_high_accuracy(self, direction: Direction) -> Array:
-        return direction.state.iterations >= _iterations_of_a_quadratic(direction.vector)
+        return direction.state.iterations >= _high_accuracy_threshold(direction.vector)
 
 
-def _iterations_of_a_quadratic(x: Vector) -> int:
+def _high_accuracy_threshold(x: Vector) -> int:
     return min(_CYCLES * _vectors.dimension(x), _checks.MAX_COUNT)
 
 

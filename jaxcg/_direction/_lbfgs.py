@@ -113,7 +113,10 @@ def is_restart_due(
     last: Direction,
     step: Step,
 ) -> Array:
-    """Whether a restart rule fires. The rules see the inner products without the memory."""
+    """Whether a restart rule fires. The rules see the inner products without the memory.
+
+    With a preconditioner, `d·P⁻¹d` is not known here, and `d_d` is the plain `d·d`.
+    """
 
     def products() -> Products:
         scale = _vectors.safe_scale(step.grad_norm, step.grad)

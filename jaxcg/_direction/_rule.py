@@ -21,7 +21,7 @@ class Direction(NamedTuple):
     unit: Array  # The step along `vector` that is a step size of 1 in the method's own terms.
     slope: Array  # Of the objective along `vector`.
     guess: Array  # The step along `vector` to try first.
-    is_fresh: Array  # Whether it owes nothing to earlier directions, so that a restart is no help.
+    is_fresh: Array  # Whether no accepted step led to it. If its search fails, the solve is stuck.
     state: Any
 
 

@@ -20,7 +20,7 @@ from jaxcg._core import _pause, _point
 from jaxcg._core._iteration import Iteration
 from jaxcg._core._point import Trial
 from jaxcg._core._state import DONE, IterationState
-from jaxcg._core._stationarity import TestState
+from jaxcg._core._stationarity import StationarityTest
 from jaxcg._problem import _user_rules
 from jaxcg._problem._options import Options
 from jaxcg._problem._user_rules import UserRules
@@ -121,7 +121,7 @@ def _start_search(iteration: Iteration, state: IterationState) -> _Pending:
     return _Pending(state, search, _point_to_evaluate(state, search))
 
 
-def _begin(setup: _Setup, x: Array) -> tuple[_Pending, TestState | None, Trial]:
+def _begin(setup: _Setup, x: Array) -> tuple[_Pending, StationarityTest | None, Trial]:
     iteration, zero = setup.iteration([x]), jnp.zeros((), x.dtype)
     state = iteration.init([x], None, zero)
     test = _pause.init_test(iteration, state)
@@ -150,8 +150,12 @@ def _finish(setup: _Setup, state: IterationState, search: SearchState, trial: Tr
 
 
 def _resume(
-    setup: _Setup, state: IterationState, test: TestState | None, trial: Trial, interrupted: Array
-) -> tuple[_Pending, TestState | None]:
+    setup: _Setup,
+    state: IterationState,
+    test: StationarityTest | None,
+    trial: Trial,
+    interrupted: Array,
+) -> tuple[_Pending, StationarityTest | None]:
     iteration = setup.iteration(state.iterate.x)
     stop = interrupted & (state.status != int(Status.CONVERGED))
     status = jnp.where(stop, int(Status.CALLBACK), state.status)

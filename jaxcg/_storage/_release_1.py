@@ -18,7 +18,7 @@ from jaxcg._core._divergence import Start
 from jaxcg._core._point import EvaluatedPoint
 from jaxcg._core._progress import ProgressState
 from jaxcg._core._state import DONE, ITERATING, BestPoint, IterationState
-from jaxcg._core._stationarity import FIRST_ROUND, TestMemory
+from jaxcg._core._stationarity import FIRST_ROUND, StationarityMemory
 from jaxcg._direction._conjugate_gradient import ConjugateGradientState
 from jaxcg._direction._diagonal import DiagonalScaling
 from jaxcg._direction._history import PairHistory
@@ -60,7 +60,7 @@ def convert(run: Run) -> IterationState:
         ),
         start=Start(watch.first_value, watch.first_size),
         progress=ProgressState(watch.value, watch.claimed, watch.grad_norm, watch.unit, count),
-        test_memory=TestMemory(_vectors.zeros_like(here.x), count + FIRST_ROUND, count + 1),
+        test_memory=StationarityMemory(_vectors.zeros_like(here.x), count + FIRST_ROUND, count + 1),
         best=BestPoint(run.best, run.best_value),
         phase=jnp.where(run.phase == _DONE, DONE, count + ITERATING),
         paused=run.paused,

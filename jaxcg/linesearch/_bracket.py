@@ -14,7 +14,7 @@ from jaxcg.linesearch._interpolate import Point, cubic, power_law, secant
 from jaxcg.linesearch._state import GROWTH, MAX_GROWTH, SHRINK, Bracket
 
 _CONTRACTION = 0.66  # Bisect unless two trials cut the bracket to this share (Hager and Zhang).
-_STEEP = 3.0  # A wall that grows faster than this power is beyond a cubic.
+_STEEP = 3.0  # If φ grows faster than this power of t, a power law fits it better than a cubic.
 _MAX_REPEATS = 2  # After these, x cannot be resolved any finer.
 
 

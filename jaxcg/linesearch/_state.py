@@ -17,7 +17,7 @@ from jaxcg.linesearch._interpolate import Point
 SEARCHING = 0
 ACCEPTED = 1  # The latest trial meets the conditions.
 LOWERED = 2  # It does not, but it is the lowest point found.
-FAILED = 3  # No point was lower than the start.
+FAILED = 3  # The search has ended with no point to move to.
 
 # Hager and Zhang's (2006) factors for the step.
 MAX_GROWTH = 200.0  # The most in one extrapolation.

@@ -39,8 +39,10 @@ def check_trial(
     search = _record(search, trial, finite, eps)
 
     decreased = fusion_barrier(finite & _sufficient_decrease(rule, search, trial))
-    flat = rule._curvature_condition(search.line.start, trial) & _is_accurate(search, trial)
-    accepted = decreased & (flat | ends_solve)
+    curvature_met = rule._curvature_condition(search.line.start, trial) & _is_accurate(
+        search, trial
+    )
+    accepted = decreased & (curvature_met | ends_solve)
 
     bracket = _bracket.update_bracket(search.bracket, trial, is_left=decreased & (slope < 0))
     step, interpolated = _bracket.next_step(bracket, search.bracket.left, search.njev, search.noise)
@@ -105,10 +107,10 @@ def _status_without_acceptance(
 
     A search that has to stop ends at its lowest point, and keeps one evaluation for getting there.
     """
-    start_value, left = search.line.start.value, search.evaluations_left
+    start_value, remaining = search.line.start.value, search.evaluations_left
     gained = search.lowest_value < start_value
-    can_evaluate = ~search.is_last & (left > 0)
-    can_go_on = can_evaluate & ~(gained & (left == 1))
+    can_evaluate = ~search.is_last & (remaining > 0)
+    can_go_on = can_evaluate & ~(gained & (remaining == 1))
     can_go_on &= ~_bracket.has_collapsed(search.bracket, search.step)
 
     lowered = finite & (trial.value < start_value)

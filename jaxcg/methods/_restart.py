@@ -9,6 +9,7 @@ from jaxcg._base import _checks
 class Restart:
     """When to start again from the steepest descent. Any rule that is set can fire.
 
+    With a preconditioner or memory, a named method restarts from the preconditioned gradient.
     A direction that is not finite or not downhill is always replaced; `Restart()` asks for no more.
 
     Attributes:

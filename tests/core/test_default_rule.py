@@ -149,3 +149,14 @@ def test_a_mean_over_a_million_terms():
             assert result.success and result.nfev < 100, (centre, spread, result.message)
             mean = data.mean(axis=1, dtype=float)
             np.testing.assert_allclose(result.x, mean, atol=3e-6 * max(centre, spread))
+
+
+def test_a_limit_at_the_foot_of_a_penalty_is_no_success():
+    """Uphill the curvature is a million times what it is downhill."""
+
+    def loss(x):
+        return jnp.sum(x**2 / 2 + 1e6 * jnp.maximum(x - 1, 0) ** 2)
+
+    for limit in range(5):
+        result = jaxcg.minimize(loss, np.array([2.0], "f4"), max_iter=limit)
+        assert not result.success or abs(result.x[0]) < 1e-3

@@ -1,10 +1,8 @@
-"""The workbench's tables, with figures rounded for a report."""
+"""Markdown tables."""
 
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
-
-from jaxcg.bench import _table
 
 
 def _cell(entry: Any) -> str:
@@ -17,4 +15,5 @@ def _cell(entry: Any) -> str:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """A table with floats to three figures, and a dash for NaN."""
-    return _table.table(header, [list(map(_cell, row)) for row in rows])
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(_cell, line))} |" for line in lines)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 # A running float32 sum loses about one digit for each hundredfold in length. Arrays longer than
 # this are therefore summed row by row.
@@ -37,6 +38,15 @@ def order_after(first: T, scalar: Array) -> tuple[T, Array]:
     XLA overwrites a loop's vector in place only if it can tell that all of its readers are done.
     """
     return lax.optimization_barrier((first, scalar))
+
+
+def select_after(readers: U, condition: Array, new: T, old: T) -> tuple[U, T]:
+    """`readers` as they are, and `new` or `old`, which is chosen only after they are computed.
+
+    A loop can then overwrite `old` in place, although `readers` are computed from it.
+    """
+    readers, condition = order_after(readers, condition)
+    return readers, jax.tree.map(functools.partial(jnp.where, condition), new, old)
 
 
 def lazy_select(condition: Array, compute: Callable[[], T], otherwise: T, reads: Any) -> T:

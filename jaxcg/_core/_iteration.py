@@ -15,9 +15,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import _vectors, _xla
+from jaxcg._base import _vectors
 from jaxcg._base._status import Status, first_of
 from jaxcg._base._vectors import Vector, select
+from jaxcg._base._xla import fusion_barrier, lazy_select, select_after
 from jaxcg._core import _divergence, _newton, _point, _progress, _state, _stationarity
 from jaxcg._core._divergence import Start
 from jaxcg._core._point import EvaluatedPoint, Trial
@@ -31,8 +32,9 @@ from jaxcg._core._state import (
     BestPoint,
     IterationState,
 )
+from jaxcg._core._stationarity import StationarityMemory
 from jaxcg._core._tolerance import Tolerance
-from jaxcg._direction._rule import DirectionRule, Step, init_direction
+from jaxcg._direction._rule import Direction, DirectionRule, Step, init_direction
 from jaxcg.linesearch import LineSearch, _start, _trial
 from jaxcg.linesearch._state import ACCEPTED, FAILED, SearchState, init_memory
 
@@ -109,9 +111,9 @@ class Iteration:
     ) -> IterationState:
         """Act on a search that has ended with `trial`."""
         moved = self._is_new_iterate(state, search, trial.point)
-        taken = _xla.fusion_barrier(moved | _is_requested_point(state, trial.point))
-        best, taken = _xla.order_after(_update_best(state, search, trial.point, taken), taken)
-        iterate = select(taken, trial.point, state.iterate)
+        taken = fusion_barrier(moved | _is_requested_point(state, trial.point))
+        best = _update_best(state, search, trial.point, taken)
+        best, iterate = select_after(best, taken, trial.point, state.iterate)
         new = state._replace(
             iterate=iterate,
             best=best,
@@ -123,25 +125,31 @@ class Iteration:
         )
         new = self._update_progress(new, state.iterate, search, trial, moved)
         new = self._test_for_stop(new, search, moved)
+        direction = self._next_direction(state, search, iterate)
 
+        # The same gradient as in `iterate`, but stored only now that nothing reads the old one.
+        (direction, memory), grad = select_after(
+            (direction, new.test_memory), taken, trial.point.grad, state.iterate.grad
+        )
+        iterate = iterate._replace(grad=grad)
+        return new._replace(iterate=iterate, direction=direction, test_memory=memory)
+
+    def _next_direction(
+        self, before: IterationState, search: SearchState, iterate: EvaluatedPoint
+    ) -> Direction:
         # Anything but an accepted step along the method's own direction makes the method restart.
-        continued = (state.phase == ITERATING) & (search.status == ACCEPTED)
+        continued = (before.phase == ITERATING) & (search.status == ACCEPTED)
         step = Step(
-            size=_xla.fusion_barrier(jnp.where(continued, search.step, 0)),
+            size=fusion_barrier(jnp.where(continued, search.step, 0)),
             quadratic_error=search.quadratic_error,
-            previous_grad=state.iterate.grad,
+            previous_grad=before.iterate.grad,
             grad=iterate.grad,
             grad_norm=iterate.grad_norm,
             value=iterate.value,
             x=iterate.x,
             x_norm=iterate.x_norm,
         )
-        new = new._replace(direction=self.direction_rule.next_direction(state.direction, step))
-
-        # The old gradient is overwritten only now that nothing more reads it.
-        (direction, test_memory), taken = _xla.order_after((new.direction, new.test_memory), taken)
-        iterate = iterate._replace(grad=select(taken, trial.point.grad, state.iterate.grad))
-        return new._replace(iterate=iterate, direction=direction, test_memory=test_memory)
+        return self.direction_rule.next_direction(before.direction, step)
 
     def _is_new_iterate(
         self, state: IterationState, search: SearchState, point: EvaluatedPoint
@@ -177,18 +185,16 @@ class Iteration:
         if not self.tests_stationarity:
             return state
 
-        memory, y = state.test_memory, _vectors.subtract(point.grad, previous.grad)
+        memory, idle = state.test_memory, progress.iterations_without_progress
+        y = _vectors.subtract(point.grad, previous.grad)
         s_y = search.step * (trial.slope - search.line.start.slope)
         s_y = jnp.where(moved & (search.status == ACCEPTED), s_y, 0)
-        accurate = (state.phase == NEWTON_STEP) & _stationarity.newton_step_was_accurate(
-            search, trial.slope
-        )
-        improved |= accurate & (progress.iterations_without_progress < _stationarity.HIDDEN_STEPS)
-        progressed = progress.iterations_without_progress == 0
-        memory = memory._replace(
+        accurate = _stationarity.newton_step_was_accurate(search, trial.slope)
+        improved |= (state.phase == NEWTON_STEP) & accurate & (idle < _stationarity.HIDDEN_STEPS)
+        memory = StationarityMemory(
             root_curvature=_newton.learn_curvature(memory.root_curvature, y, s_y),
             round=jnp.where(improved & moved, _stationarity.FIRST_ROUND, memory.round),
-            due_at=jnp.where(progressed, _progress.patience(state.nit), memory.due_at),
+            due_at=jnp.where(idle == 0, _progress.patience(state.nit), memory.due_at),
         )
         return state._replace(test_memory=memory)
 
@@ -251,5 +257,5 @@ def _update_best(
     lowest = functools.partial(
         _vectors.move, state.iterate.x, search.lowest_step, state.direction.vector
     )
-    x = _xla.lazy_select(passed_over, lowest, state.best.x, reads=state.best.x)
+    x = lazy_select(passed_over, lowest, state.best.x, reads=state.best.x)
     return BestPoint(x, jnp.where(passed_over, search.lowest_value, state.best.value))

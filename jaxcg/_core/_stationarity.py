@@ -88,10 +88,7 @@ def allowance_at(
     x_eps, size = list(map(_vectors.eps_of, point.x)), jnp.abs(point.value)
     terms = entrywise(lambda x, g, eps: eps * jnp.abs(x * g), point.x, point.grad, x_eps)
     (one_rounding,) = _vectors.reduce(size.dtype, sums=[terms])
-    # In half precision the usual margins would be most of the digits, so they shrink in proportion.
-    margin_scale = (
-        max(_relative_perturbation(x) / _vectors.eps_of(x) for x in point.x) / PERTURBATION
-    )
+    margin_scale = _margin_scale(point.x)
     from_x = max(margin_scale * _ROUNDINGS, 0.5) * one_rounding
     from_values = max(margin_scale * MARGIN, 1 / LEAST_ROUNDING) * noise
     # Rounding can be all of a value that has fallen to zero. But if it is much of one that has
@@ -130,6 +127,11 @@ def perturbation(point: EvaluatedPoint, memory: StationarityMemory, allowance: A
 def _relative_perturbation(block: Array) -> float:
     eps = _vectors.eps_of(block)
     return min(PERTURBATION * eps, eps**0.5)  # Half precision has too few digits for the usual one.
+
+
+def _margin_scale(x: Vector) -> float:
+    """1, except in half precision, where the usual margins would be most of the digits."""
+    return max(_relative_perturbation(block) / _vectors.eps_of(block) for block in x) / PERTURBATION
 
 
 def advance(
@@ -219,13 +221,13 @@ def decide(
     may_pass = test.explained & (newton.decrement <= limit)
     more = jnp.minimum(nit >> 2, min(_EVALUATIONS * _vectors.dimension(point.x), MAX_COUNT))
     exhausted = newton.is_final | (test.evaluations > _EVALUATIONS + more)
-    # A large or singular problem may be beyond any bound. It passes if a repeated test, run as far
-    # as it can go, has found nothing either.
     settled = bounded & (newton.decrement + newton.residual_decrement <= limit)
     settled &= ~last | (newton.decrement > 0)  # See `advance` for why this takes one difference.
-    is_minimiser = may_pass & (
-        settled | (exhausted & repeated & jnp.isfinite(newton.residual_decrement))
-    )
+    # A large problem may be beyond any bound. It passes if a repeated test, run as far as it can
+    # go, has found nothing either.
+    if _vectors.dimension(point.x) > _EVALUATIONS:
+        settled |= exhausted & repeated & jnp.isfinite(newton.residual_decrement)
+    is_minimiser = may_pass & settled
 
     has_step = ~(newton.residual_decrement > _FORCING * newton.first_residual_decrement)
     finished = exhausted | (has_step & ~may_pass)
@@ -244,8 +246,9 @@ def _is_rest_bounded(newton: NewtonState, point: EvaluatedPoint, allowance: Arra
     condition = jnp.fmax(
         1 / _vectors.finest_eps(point.x), newton.value_scale / size / relative_step**2
     )
-    # A value that is as good as zero is not taken to fall much further.
-    rest = jnp.fmin(newton.residual_decrement * condition, 2 * size)
+    # A value that is as good as zero is not taken to fall much further, unless it has few digits.
+    most = 2 * size / _margin_scale(point.x)
+    rest = jnp.fmin(newton.residual_decrement * condition, most)
     # That is a worst case, so it need only leave the leading digits of f.
     return rest <= allowance + relative_step * size
 

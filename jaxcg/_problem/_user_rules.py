@@ -66,7 +66,7 @@ def trace_rules(
             return jax.tree.leaves(_objective.conform(preconditioner(tree), tree))
 
         with _sharding.mesh_context(variables):
-            zeros = _vectors.zeros_like(variables)
+            zeros = jax.eval_shape(_vectors.zeros_like, variables)
         traced = _traced.trace("preconditioner", on_variables, zeros)
     return strategy, UserRules(formula, traced)
 

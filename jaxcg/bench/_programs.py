@@ -58,7 +58,7 @@ def _shared(problems: Sequence[Problem]) -> Iterator[Program]:
             branches[id(problem.fun)] = branch
         args[problem] = (np.asarray(list(branches).index(id(problem.fun)), np.int32),)
     if args:
-        fun = _switch(list(branches.values()))
+        fun = jax.jit(_switch(list(branches.values())))  # So that no run spends time on tracing.
         yield Program(fun, jax.jit(jax.value_and_grad(fun)), args)
 
 

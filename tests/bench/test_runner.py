@@ -10,6 +10,7 @@ import pytest
 
 import jaxcg
 from jaxcg import bench
+from jaxcg._base import _cache
 from jaxcg.bench._checksum import checksum
 from jaxcg.bench._families import merge
 
@@ -60,11 +61,19 @@ def test_a_run_reports_what_minimize_does():
     assert record.grad_norm == pytest.approx(np.abs(result.jac).max())
 
 
-def test_problems_of_one_size_share_a_program_and_keep_their_own_answers():
-    traces = []
+PROGRAMS_OF_A_SOLVE = 2  # One makes the first state, and one runs the loop.
 
+
+@pytest.fixture
+def programs(monkeypatch):
+    """An empty cache of compiled programs. They stay in it even if their objective is freed."""
+    monkeypatch.setattr(_cache, "_programs", type(_cache._programs)())
+    monkeypatch.setattr(_cache, "_watch", lambda owner, key: None)
+    return _cache._programs
+
+
+def test_problems_of_one_size_share_a_program_and_keep_their_own_answers(programs):
     def mine(p):
-        traces.append(p)
         return p.g_y / p.d_y
 
     problems = bench.perturbed(bench.andrei(4, ["Raydan 1", "Raydan 2", "Quadratic QF1"]), 1)
@@ -74,24 +83,17 @@ def test_problems_of_one_size_share_a_program_and_keep_their_own_answers():
         ("mine", 1, True),
     ] * 3
     assert [r.fun for r in results] == pytest.approx([1, 1, 4, 4, -1 / 8, -1 / 8])
-    assert len(traces) < 4
+    assert len(programs) == PROGRAMS_OF_A_SOLVE
 
 
-def test_methods_share_a_program_and_keep_their_own_formulas():
-    traces = []
-
-    def fun(x, *args):
-        traces.append(x)
-        return bowl(x, *args)
-
+def test_methods_share_a_program_and_keep_their_own_formulas(programs):
     def steepest(p):
         return 0.0
 
     dai_liao = jaxcg.methods.dai_liao
     methods = {"own": steepest, "t = 0": dai_liao(0.0), "hs": "hs", "t = 9": dai_liao(9.0)}
-    first, plain, hs, heavy = run(methods, dataclasses.replace(problem(), fun=fun))
-    # One trace compiles the solver; the workbench's own gradient makes two for each run.
-    assert len(traces) <= 2 + 2 * len(methods)
+    first, plain, hs, heavy = run(methods, problem())
+    assert len(programs) == PROGRAMS_OF_A_SOLVE
     (alone,) = run("hs", problem())
     assert plain.nfev == hs.nfev == alone.nfev
     assert plain.grad_norm == pytest.approx(alone.grad_norm, rel=1e-3)

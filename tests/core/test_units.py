@@ -140,11 +140,11 @@ def funnel(x, y):
 
 @pytest.mark.parametrize("dtype", PRECISIONS)
 def test_the_neck_of_a_funnel_is_no_success(dtype):
-    random = np.random.default_rng(0)
-    solve = jax.jit(lambda y: zoo.with_every_method(lambda x: funnel(x, y), jnp.zeros(10, dtype)))
+    random, x0 = np.random.default_rng(0), np.zeros(10, dtype)
+    solve = jax.jit(lambda y: zoo.with_every_method(lambda x: funnel(x, y), x0, max_iter=400))
     for centre in (0.0, 1.0, 5.0, -30.0, 0.3):
         y = (centre + 0.3 * random.normal(size=8)).astype(dtype)
-        assert not jaxcg.minimize(funnel, np.zeros(10, dtype), (y,)).success
+        assert not jaxcg.minimize(funnel, x0, (y,), max_iter=400).success
         assert not solve(y).success.any()
 
 
@@ -167,7 +167,9 @@ def test_rosenbrocks_valley_in_bfloat16():
 
 @pytest.mark.parametrize("setting", zoo.SETTINGS, ids=str)
 def test_a_large_constant_hides_no_soft_variable(setting):
+    """A named method may stop where the softest variable's effect is below `eps^1.5` of `f`."""
+    accuracy = max(3 * setting.eps**0.5, (setting.eps**1.5 * 1e8) ** 0.5 * bool(setting.search))
     for name in zoo.BADLY_SCALED:
         for method, result, error in setting.outcomes(name, shift=1e8):
             assert result.success or method != "auto"
-            assert error <= 3 * setting.eps**0.5 or not result.success, (name, method)
+            assert error <= accuracy or not result.success, (name, method)

@@ -178,7 +178,7 @@ def first_call(n: int) -> str:
             (ours, x0),
             (functools.partial(ours, gtol=1e-6, method=PLAIN), x0),
         ]
-        rounds = [[compile_cold(*program)[1] for program in programs] for _ in range(3)]
+        rounds = [[compile_cold(*program)[1] for program in programs] for _ in range(2)]
         peer, *others = map(min, zip(*rounds, strict=True))
         rows.append([label, peer, *(seconds / peer for seconds in others)])
     header = ["problem", "optax.lbfgs (s)", "auto with gtol", "no options", f"{PLAIN} with gtol"]

@@ -49,15 +49,23 @@ def select_after(readers: U, condition: Array, new: T, old: T) -> tuple[U, T]:
     return readers, jax.tree.map(functools.partial(jnp.where, condition), new, old)
 
 
+def update_if(condition: Array, update: Callable[[T], T], tree: T) -> T:
+    """`update(tree)` if `condition` holds, and else `tree`, without computing or copying anything.
+
+    It is a loop of at most one turn, which unlike a `cond` works in place.
+    """
+    carry = (condition, tree)
+    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], update(c[1])), carry)[1]
+
+
 def lazy_select(condition: Array, compute: Callable[[], T], otherwise: T, reads: Any) -> T:
     """`compute()` if `condition` holds, and else `otherwise`, without computing anything.
 
     `reads` is a tree of arrays that are sharded like those that `compute` reads.
     """
     if any(map(is_distributed, jax.tree.leaves(reads))):
-        # A loop of at most one turn, since `vmap` cannot take sharded arrays through a `cond`.
-        carry = (condition, otherwise)
-        return lax.while_loop(lambda c: c[0], lambda c: (~c[0], compute()), carry)[1]
+        # `vmap` cannot take sharded arrays through a `cond`.
+        return update_if(condition, lambda _: compute(), otherwise)
     return lax.cond(condition, compute, lambda: otherwise)
 
 

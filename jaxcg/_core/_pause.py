@@ -33,6 +33,7 @@ from jaxcg._core._stationarity import (
     StationarityMemory,
     StationarityTest,
 )
+from jaxcg.linesearch._noise import noise_at
 
 
 def init_test(iteration: Iteration, state: IterationState) -> StationarityTest | None:
@@ -55,12 +56,12 @@ def resume(
     """
     new, new_test = _with_phase(state, DONE), test
     if test is not None:
-        noise, testing = state.search_memory.noise, state.phase == TESTING
+        noise = noise_at(state.search_memory, state.iterate.value, iteration.eps)
         allowance = _stationarity.allowance_at(
             state.iterate, state.test_memory, noise, iteration.eps
         )
         new, new_test = select(
-            testing,
+            state.phase == TESTING,
             _continue_test(iteration, state, test, allowance, x, grad),
             (_begin_test(iteration, state, allowance), init_test(iteration, state)),
         )

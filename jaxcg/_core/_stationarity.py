@@ -219,6 +219,9 @@ def decide(
     repeated = memory.round > FIRST_ROUND
     limit = jnp.where(last | repeated, total, allowance.from_x)
     may_pass = test.explained & (newton.decrement <= limit)
+    # A wide perturbation that has changed f beyond all proportion has explained nothing.
+    modest = newton.value_scale * _vectors.finest_eps(point.x) ** 1.5 <= total
+    may_pass &= modest | (memory.round < THIRD_ROUND)
     more = jnp.minimum(nit >> 2, min(_EVALUATIONS * _vectors.dimension(point.x), MAX_COUNT))
     exhausted = newton.is_final | (test.evaluations > _EVALUATIONS + more)
     settled = bounded & (newton.decrement + newton.residual_decrement <= limit)

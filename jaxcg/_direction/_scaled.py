@@ -1,4 +1,4 @@
-"""Any rule in rescaled variables, whose scales are learnt while solving.
+"""Conjugate gradients in rescaled variables, whose scales are learnt while solving.
 
 A change of scale destroys conjugacy. So the scales in use stay fixed until the learnt ones are
 clearly better, and then the rule restarts.
@@ -13,22 +13,28 @@ from jax import Array
 from jaxcg._base import _vectors, _xla
 from jaxcg._base._vectors import Vector, select
 from jaxcg._direction import _diagonal
+from jaxcg._direction._conjugate_gradient import ConjugateGradient, ConjugateGradientState
 from jaxcg._direction._diagonal import DiagonalScaling
 from jaxcg._direction._pair import curvature_pair
-from jaxcg._direction._rule import Direction, DirectionRule, Step
+from jaxcg._direction._rule import Direction, Step
+
+# Learning from a step takes as many passes over memory as a whole iteration. So a large problem
+# learns only from its first steps, from failures, and from one step in every `_STRIDE`.
+_LARGE = 2**17
+_STRIDE = 16
 
 
 class ScaledState(NamedTuple):
     scales: Vector  # x = scales * z, where z are the variables that the inner rule works in.
     scaling: DiagonalScaling
-    inner: Any
+    inner: ConjugateGradientState
 
 
 @dataclasses.dataclass(frozen=True)
 class Scaled:
     """The rule `inner`, with the learnt diagonal as its preconditioner."""
 
-    inner: DirectionRule
+    inner: ConjugateGradient
 
     def init(self, x: Vector, zero: Array) -> ScaledState:
         ones = [zeros + 1 for zeros in _vectors.zeros_like(x)]
@@ -37,8 +43,19 @@ class Scaled:
     def next_direction(self, last: Direction, step: Step) -> Direction:
         state: ScaledState = last.state
         dtype = step.size.dtype
-        scaling = _diagonal.update_scaling(state.scaling, curvature_pair(last.vector, step))
-        scales, changed = _choose_scales(dtype, state.scales, scaling)
+
+        def learn(old: tuple[Vector, DiagonalScaling, Array]) -> tuple[Any, ...]:
+            scaling = _diagonal.update_scaling(old[1], curvature_pair(last.vector, step))
+            scales, changed = _choose_scales(dtype, old[0], scaling)
+            return scales, scaling, changed
+
+        known = (state.scales, state.scaling, step.size < 0)
+        if _vectors.dimension(step.grad) < _LARGE:
+            scales, scaling, changed = learn(known)
+        else:
+            count = state.inner.iterations
+            due = (step.size == 0) | (count < _STRIDE // 2) | (count % _STRIDE == 0)
+            scales, scaling, changed = _xla.update_if(due, learn, known)
 
         grad = _vectors.multiply(scales, step.grad)
         x, vector = (_vectors.entrywise(jnp.divide, v, scales) for v in (step.x, last.vector))

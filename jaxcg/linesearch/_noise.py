@@ -12,15 +12,15 @@ from jaxcg.linesearch._state import Line, SearchMemory
 
 RESOLVED = 100.0  # A change in value is fit to interpolate at this multiple of the noise.
 LEAST_ROUNDING, MOST_ROUNDING = 4.0, 256.0  # Of a value without cancellation, in units of eps |f|.
-_DECAY = 0.7  # From one search to the next, so that one outlier is soon forgotten.
+DECAY = 0.7  # From one search to the next, so that one outlier is soon forgotten.
 _BEYOND_SLOPES = 32.0  # A smooth function seldom changes by this multiple of what slopes suggest.
 
 
-def initial_noise(memory: SearchMemory, value: Array, eps: float) -> Array:
-    """The noise on a line that starts at `value`."""
+def noise_at(memory: SearchMemory, value: Array, eps: float, decay: float = 1.0) -> Array:
+    """The noise at the point that the last search has led to, which has this value."""
     # Rounding in a large value says nothing about the small one that it has fallen to.
     shrinkage = jnp.fmin(jnp.abs(value / memory.start_value), 1)
-    return jnp.maximum(_DECAY * shrinkage * memory.noise, LEAST_ROUNDING * eps * jnp.abs(value))
+    return jnp.maximum(decay * shrinkage * memory.noise, LEAST_ROUNDING * eps * jnp.abs(value))
 
 
 def update_noise(line: Line, noise: Array, trial: Point, eps: float) -> tuple[Array, Array]:

@@ -54,7 +54,7 @@ def start_search(
     zero = jnp.zeros_like(value)
     start, far, count, no = Point(zero, value, slope), zero + jnp.inf, zero.astype("i4"), zero != 0
     downhill = (slope < 0) & jnp.isfinite(slope)
-    noise = _noise.initial_noise(memory, value, eps)
+    noise = _noise.noise_at(memory, value, eps, _noise.DECAY)
 
     # A probe is of use only if its value will stand out from the noise.
     step, probing = guess, -slope * guess > _noise.RESOLVED * noise

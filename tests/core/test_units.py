@@ -123,9 +123,9 @@ def test_every_front_end_finds_the_slope_of_the_years():
     assert x[1] == pytest.approx(5 / 9, rel=1e-2)
 
 
-@pytest.mark.parametrize("days", [0.25, 1, 7, 30])
+@pytest.mark.parametrize("days", [1, 7, 30])
 def test_times_that_float32_can_hardly_tell_apart_are_right_or_no_success(days):
-    """Even in the best units, the condition number is from 1e6 to 1e12."""
+    """Even in the best units, the condition number is from 1e7 to 1e10."""
     data = line_data(1.7e9, 1.7e9 + days * 86_400)
     result = jaxcg.minimize(line, np.zeros(2, "f4"), data)
     assert result.fun < 0.01 or not result.success

@@ -1,5 +1,6 @@
 """The limited memory against dense BFGS updates, and the diagonal under it."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -92,3 +93,12 @@ def test_a_named_method_can_learn_the_diagonal_too(method):
         quadratic, np.ones(50), (hessian,), preconditioner="diagonal", **options
     )
     assert result.success and np.abs(hessian @ result.x).max() <= 1e-6
+
+
+def test_auto_learns_scales_above_its_memory_limit():
+    """Half a million variables in float64, in four groups whose curvatures are far apart."""
+    curvatures = np.repeat([1.0, 1e6, 1e12, 1e18], 2**17)
+    result = jaxcg.minimize(
+        lambda x, c: jnp.sum(c * (x - 1) ** 2), np.zeros(2**19), curvatures, max_iter=200
+    )
+    assert result.success and np.abs(result.x - 1).max() < 1e-9

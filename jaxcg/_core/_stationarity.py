@@ -211,7 +211,7 @@ def decide(
 
     `last` says that the solve cannot take another step, whatever the test finds.
     """
-    newton, total = test.newton, sum(allowance)
+    newton, total = test.newton, allowance.from_x + allowance.from_values + allowance.coarse
     bounded = _is_rest_bounded(newton, point, total)
 
     # A large constant in f makes every decrease negligible. So unless Newton's step is lost in the

@@ -212,6 +212,10 @@ def decide(
     `last` says that the solve cannot take another step, whatever the test finds.
     """
     newton, total = test.newton, allowance.from_x + allowance.from_values + allowance.coarse
+    # At a limit no search can measure the noise. A value that is far below the perturbation's
+    # effect on it is then taken to be all noise.
+    all_noise = (point.value >= 0) & (_ROUNDINGS * PERTURBATION * point.value <= newton.value_scale)
+    total += jnp.where(last & all_noise & (memory.round < THIRD_ROUND), MARGIN * point.value, 0)
     bounded = _is_rest_bounded(newton, point, total)
 
     # A large constant in f makes every decrease negligible. So unless Newton's step is lost in the

@@ -51,6 +51,11 @@ def zeros_like(tree: T) -> T:
     return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, wide_dtype(leaf.dtype)), tree)
 
 
+def ones_like(vector: Vector) -> Vector:
+    """Ones, in the same types as `zeros_like` gives."""
+    return [zeros + 1 for zeros in zeros_like(vector)]
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` for two trees of one form."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -75,7 +75,7 @@ def init_memory(x: Vector, zero: Array) -> StationarityMemory:
 
 
 def init_test(x: Vector, zero: Array) -> StationarityTest:
-    ones = [zeros + 1 for zeros in _vectors.zeros_like(x)]
+    ones = _vectors.ones_like(x)
     return StationarityTest(
         zero.astype(jnp.int32), zero == 0, ones, zero != 0, _newton.init(x, zero)
     )

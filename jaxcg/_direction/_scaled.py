@@ -37,7 +37,7 @@ class Scaled:
     inner: ConjugateGradient
 
     def init(self, x: Vector, zero: Array) -> ScaledState:
-        ones = [zeros + 1 for zeros in _vectors.zeros_like(x)]
+        ones = _vectors.ones_like(x)
         return ScaledState(ones, _diagonal.init(x, zero), self.inner.init(x, zero))
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
@@ -97,6 +97,6 @@ def with_scales(direction: Direction) -> Direction:
     """The same direction, as a rule that learns scales would hold it before it has learnt any."""
     if isinstance(direction.state, ScaledState):
         return direction
-    ones = [zeros + 1 for zeros in _vectors.zeros_like(direction.vector)]
+    ones = _vectors.ones_like(direction.vector)
     scaling = _diagonal.init(direction.vector, jnp.zeros_like(direction.slope))
     return direction._replace(state=ScaledState(ones, scaling, direction.state))

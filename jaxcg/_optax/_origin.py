@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._base import _vectors
+from jaxcg._base import _vectors, _xla
 from jaxcg._base._status import Status, first_of
 from jaxcg._base._vectors import Tree, Vector, select
 from jaxcg._core import _line_search, _point
@@ -158,11 +158,9 @@ def find_origin(rule: LineSearch, given: Given, state: State) -> Origin:
     sound = (state.status == int(Status.RUNNING)) | (state.status == int(Status.CONVERGED))
     stale = (value == state.value) & ~(in_place & sound & (hashed == state.digest))
     evaluated = stale | ~point.is_finite
-    # A loop and not a `cond`, which under `vmap` would evaluate whether or not any member needs it.
-    _, point = lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (~carry[0], _point.evaluate(objective, carry[1].x, zero, nowhere).point),
-        (evaluated, point),
+    # Not a `cond`, which under `vmap` would evaluate whether or not any member needs it.
+    point = _xla.update_if(
+        evaluated, lambda old: _point.evaluate(objective, old.x, zero, nowhere).point, point
     )
 
     drift = _vectors.max_norm(dtype, _vectors.subtract(point.grad, stored))

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from benchmarks._solvers import MAX_GRADIENTS, Counter, Outcome, Solver, max_norm
+from benchmarks._counting import Calls
+from benchmarks._solvers import MAX_GRADIENTS, Counter, Outcome, Solver, max_norm, projected
 from benchmarks._timing import compile_cold, memory_bytes, timed, warm_seconds
 from jaxcg.bench import Problem
 
 PILOT_VALUES = 300  # Enough to time an evaluation, and little beside a run that needs a cap.
 UNBOUNDED = 2**30
+BOUNDED_GRADIENTS = 10_000  # The budget of a problem with bounds.
 
 
 class Row(NamedTuple):
@@ -45,14 +47,19 @@ class Judge:
     def __init__(self, problem: Problem, gtol: float | None = None) -> None:
         def value_and_norm(x: Any, args: Any) -> Any:
             value, grad = jax.value_and_grad(problem.fun)(x, *args)
-            return value, max_norm(grad)
+            if problem.bounds is not None:
+                value = jnp.where(jnp.all(x == jnp.clip(x, *problem.bounds)), value, jnp.nan)
+            return value, max_norm(projected(grad, x, problem.bounds))
 
         self.problem = problem
         self._evaluate = jax.jit(value_and_norm).lower(problem.x0, problem.args).compile()
-        self.gtol = max(1e-6, 1e-12 * self(problem.x0)[1]) if gtol is None else gtol
+        x0 = problem.x0 if problem.bounds is None else jnp.clip(problem.x0, *problem.bounds)
+        floor = 1e-12 * self(x0)[1]
+        self.gtol = max(1e-6, floor if math.isfinite(floor) else 0) if gtol is None else gtol
+        self.budget = MAX_GRADIENTS if problem.bounds is None else BOUNDED_GRADIENTS
 
     def __call__(self, x: Any) -> tuple[float, float]:
-        """The value and the largest gradient entry at `x`."""
+        """The value and the largest entry of the projected gradient. Outside the bounds, NaN."""
         value, norm = self._evaluate(x, self.problem.args)
         return float(value), float(norm)
 
@@ -86,13 +93,25 @@ def run_capped(solve: Callable[[jax.Array], Outcome], cap: float) -> Run:
     return run(int(min(values, UNBOUNDED))) if values > PILOT_VALUES else pilot
 
 
+def _keywords(problem: Problem) -> dict[str, Any]:
+    return {} if problem.bounds is None else {"bounds": problem.bounds}
+
+
+def _count_calls(solver: Solver, problem: Problem, gtol: float, max_values: int) -> tuple[int, int]:
+    calls = Calls()
+    fun = calls.counted(lambda x: problem.fun(x, *problem.args))
+    solve = jax.jit(lambda x0: solver.solve(fun, x0, gtol, max_values, **_keywords(problem)).x)
+    jax.block_until_ready(solve(problem.x0))
+    return calls.values, calls.gradients
+
+
 def _run_compiled(
     solver: Solver, problem: Problem, gtol: float, cap: float
 ) -> tuple[Run, float, float]:
-    def solve(x0: Any, args: Any, gtol: Any, max_values: Any) -> Outcome:
-        return solver.solve(lambda x: problem.fun(x, *args), x0, gtol, max_values)
+    def solve(x0: Any, args: Any, keywords: Any, gtol: Any, max_values: Any) -> Outcome:
+        return solver.solve(lambda x: problem.fun(x, *args), x0, gtol, max_values, **keywords)
 
-    inputs = jax.device_put((problem.x0, problem.args, gtol))
+    inputs = jax.device_put((problem.x0, problem.args, _keywords(problem), gtol))
     executable, seconds = compile_cold(solve, *inputs, PILOT_VALUES)
     run = run_capped(functools.partial(executable, *inputs), cap)
     return run, seconds, memory_bytes(executable)
@@ -120,7 +139,7 @@ def _run_on_host(
     def solve() -> tuple[Outcome, bool]:
         deadline = time.process_time() + cap
         counter = Counter(value, value_and_grad, lambda: time.process_time() > deadline)
-        x = solver.solve(counter, np.array(x0), gtol)
+        x = solver.solve(counter, np.array(x0), gtol, **_keywords(problem))
         return Outcome(x, counter.nfev, counter.njev), time.process_time() > deadline
 
     (outcome, capped), seconds = timed(solve)
@@ -144,7 +163,10 @@ def measure(
     run, compile_seconds, memory = runner(solver, problem, judge.gtol, cap or solver.cap)
     value, grad_norm = judge(run.outcome.x)
     nfev, njev = int(run.outcome.nfev), int(run.outcome.njev)
-    solved = math.isfinite(value) and grad_norm <= judge.gtol and njev <= MAX_GRADIENTS
+    reached = math.isfinite(value) and grad_norm <= judge.gtol
+    if reached and not solver.counts_truly:
+        nfev, njev = _count_calls(solver, problem, judge.gtol, nfev)
+    solved = reached and njev <= judge.budget
     warm = math.nan
     if solved and repeat is not None:
         warm = warm_seconds(run.again, run.seconds, repeat)

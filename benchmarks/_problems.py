@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcg.bench import Problem
+from benchmarks._coupled import coupled
+from jaxcg.bench import Problem, cutest, cutest_bounded
 
 EXAMPLES = pathlib.Path(__file__).parents[1] / "examples"
 QUICK_STRIDE = 19  # Ten of the 190 problems; odd, so that both halves take part.
@@ -33,3 +34,12 @@ def examples(folder: pathlib.Path = EXAMPLES) -> dict[Problem, float | None]:
 def _widen(leaf: Any) -> jax.Array:
     leaf = jnp.asarray(leaf)
     return leaf.astype(jnp.float64) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+
+# Each gives its problems, with their own `gtol` or `None`.
+SETS = {
+    "cutest": lambda: dict.fromkeys(cutest()),
+    "bounded": lambda: dict.fromkeys(cutest_bounded()),
+    "coupled": lambda: dict.fromkeys(coupled()),
+    "examples": examples,
+}

@@ -17,6 +17,10 @@ Rows = Mapping[str, Row]
 DUELS = (
     ("auto", "cg-descent", "cost"),
     ("dai-kou", "cg-descent-0", "cost"),
+    ("dai-kou-diagonal", "optax-lbfgs", "cost"),
+    ("dai-kou", "scipy-lbfgsb", "cost"),
+    ("auto", "scipy-lbfgsb", "cost"),
+    ("auto", "scipy-lbfgsb", "warm_seconds"),
     ("auto", "optax-lbfgs", "cost"),
     ("auto", "optax-lbfgs", "warm_seconds"),
     ("auto", "optax-lbfgs", "compile_seconds"),
@@ -29,7 +33,7 @@ MEASURES = {
     "memory_bytes": "memory",
 }
 LOSSES_SHOWN = 8
-FEW_PROBLEMS = 10  # Up to this many, every run is listed.
+FEW_PROBLEMS = 11  # Up to this many, every run is listed.
 LARGE = 1000  # From this many variables on, memory is vectors and not scalars.
 
 
@@ -62,7 +66,11 @@ def _solves(rows: Rows) -> str:
 
 
 def overview(results: Mapping[str, Rows]) -> str:
-    baseline = next((s for s in ("cg-descent", "optax-lbfgs") if s in results), next(iter(results)))
+    peers = [
+        solver for solver in ("cg-descent", "optax-lbfgs", "scipy-lbfgsb") if solver in results
+    ]
+    baseline = next(iter(peers or results))
+    fastest = "optax-lbfgs" if "optax-lbfgs" in results else baseline
     lines = []
     for solver, rows in results.items():
         large = [row.memory_bytes / (8 * row.n) for row in rows.values() if row.n >= LARGE]
@@ -72,9 +80,7 @@ def overview(results: Mapping[str, Rows]) -> str:
                 _solves(rows),
                 sum(row.capped for row in rows.values()),
                 geometric_mean(ratios(rows, results[baseline], "cost").values()),
-                geometric_mean(
-                    ratios(rows, results.get("optax-lbfgs", {}), "warm_seconds").values()
-                ),
+                geometric_mean(ratios(rows, results[fastest], "warm_seconds").values()),
                 geometric_mean(row.compile_seconds for row in rows.values()),
                 statistics.median(large) if large else math.nan,
             ]
@@ -82,8 +88,9 @@ def overview(results: Mapping[str, Rows]) -> str:
     header = ["solver", "solved", "hit the time cap", "cost", "warm time", "compile (s)", "vectors"]
     return (
         f"Cost is `nfev + 3 njev` relative to {SOLVERS[baseline].label}, and warm time is relative "
-        "to optax L-BFGS: geometric means over the problems that both solve. A run that hits the "
-        "time cap counts as a failure. Vectors is the median of XLA's memory figure, the "
+        f"to {SOLVERS[fastest].label}: geometric means over the problems that both solve. A run "
+        "that hits the time cap counts as a failure. Vectors is the median of XLA's memory "
+        "figure, the "
         f"objective's share included, over problems with {LARGE} variables or more. CG_DESCENT and "
         "SciPy call the compiled objective from Python, which their times include.\n\n"
         + table(header, lines)
@@ -180,9 +187,13 @@ def _draw(results: Mapping[str, Rows], store: Store) -> list[str]:
             count = len(next(iter(costs.values())))
             figure = Figure(figsize=(7.5, 4), layout="constrained")
             ax = figure.subplots()
-            plot_profile(costs, ax=ax, title=f"{title}, {count} problems", max_factor=32)
-            # Slow solvers run through the corner where a short legend would lie.
-            ax.get_legend().set(loc="center left", bbox_to_anchor=(1, 0.5))
+            plot_profile(
+                costs,
+                ax=ax,
+                title=f"{title}, {count} problems",
+                max_factor=32,
+                measure=MEASURES[measure],
+            )
             figure.savefig(path, dpi=100)
             links.append(f"![Performance profile: {title}]({path.name})")
     return links

@@ -34,18 +34,29 @@ def max_norm(tree: Any) -> jax.Array:
     return functools.reduce(jnp.maximum, [jnp.max(jnp.abs(a)) for a in jax.tree.leaves(tree)])
 
 
+def projected(grad: Any, x: Any, bounds: Any) -> Any:
+    """The gradient of a vector, with zero where it pushes a variable out of its bounds."""
+    if bounds is None:
+        return grad
+    lower, upper = bounds
+    held = ((x <= lower) & (grad >= 0)) | ((x >= upper) & (grad <= 0)) | (lower == upper)
+    return jnp.where(held, 0, grad)
+
+
 def _unfinished(grad: Any, gtol: Any, nfev: Any, njev: Any, max_values: Any) -> jax.Array:
     # A NaN gradient ends the run too: none of these solvers recovers from one.
     return (max_norm(grad) > gtol) & (njev < MAX_GRADIENTS) & (nfev < max_values)
 
 
 # Solvers that are compiled whole: (fun, x0, gtol, max_values) -> Outcome. The bound on values is
-# how a time cap reaches a loop that cannot read a clock.
+# how a time cap reaches a loop that cannot read a clock. Some also take `bounds`.
 
 
-def jaxcg_minimize(method: str, fun: Objective, x0: Any, gtol: Any, max_values: Any) -> Outcome:
+def jaxcg_minimize(
+    method: str, fun: Objective, x0: Any, gtol: Any, max_values: Any, **options: Any
+) -> Outcome:
     result = jaxcg.minimize(
-        fun, x0, method=method, gtol=gtol, max_iter=MAX_GRADIENTS, max_evals=max_values
+        fun, x0, method=method, gtol=gtol, max_iter=MAX_GRADIENTS, max_evals=max_values, **options
     )
     return Outcome(result.x, result.nfev, result.njev)
 
@@ -105,6 +116,20 @@ def jaxopt_cg(fun: Objective, x0: Any, gtol: Any, max_values: Any) -> Outcome:
     x, state = jax.lax.while_loop(
         unfinished, lambda step: solver.update(*step), jaxopt.OptStep(x0, solver.init_state(x0))
     )
+    return Outcome(x, state.num_fun_eval, state.num_grad_eval)
+
+
+def jaxopt_lbfgsb(fun: Objective, x0: Any, gtol: Any, max_values: Any, bounds: Any) -> Outcome:
+    import jaxopt
+
+    solver, x0 = jaxopt.LBFGSB(fun, implicit_diff=False), jnp.clip(x0, *bounds)
+
+    def unfinished(step: Any) -> jax.Array:
+        state, grad = step.state, projected(step.state.grad, step.params, bounds)
+        return _unfinished(grad, gtol, state.num_fun_eval, state.num_grad_eval, max_values)
+
+    first = jaxopt.OptStep(x0, solver.init_state(x0, bounds))
+    x, state = jax.lax.while_loop(unfinished, lambda step: solver.update(*step, bounds), first)
     return Outcome(x, state.num_fun_eval, state.num_grad_eval)
 
 
@@ -198,9 +223,13 @@ def _scipy(counter: Counter, fun: Callable, x0: np.ndarray, **keywords: Any) -> 
         return scipy.optimize.minimize(fun, x0, callback=stop_when_spent, **keywords).x
 
 
-def scipy_lbfgsb(counter: Counter, x0: np.ndarray, gtol: float) -> np.ndarray:
+def scipy_lbfgsb(counter: Counter, x0: np.ndarray, gtol: float, bounds: Any = None) -> np.ndarray:
+    import scipy.optimize
+
     options = {"gtol": gtol, "ftol": 0.0, "maxiter": MAX_GRADIENTS, "maxfun": MAX_GRADIENTS}
-    return _scipy(counter, counter.value_and_grad, x0, method="L-BFGS-B", jac=True, options=options)
+    box = None if bounds is None else scipy.optimize.Bounds(*map(np.asarray, bounds))
+    keywords = {"method": "L-BFGS-B", "jac": True, "bounds": box, "options": options}
+    return _scipy(counter, counter.value_and_grad, x0, **keywords)
 
 
 def scipy_cg(counter: Counter, x0: np.ndarray, gtol: float) -> np.ndarray:
@@ -216,17 +245,25 @@ class Solver(NamedTuple):
         solve: One of the functions above.
         compiled: Whether the whole solve is one XLA program.
         cap: Seconds of processor time that one run may take.
+        counts_truly: Whether its own counts are the real calls, as a test shows. If not, a second
+            run counts them from outside.
     """
 
     label: str
     solve: Callable
     compiled: bool
     cap: float = 30.0
+    counts_truly: bool = True
 
 
 SOLVERS = {
     "auto": Solver("jaxcg auto", functools.partial(jaxcg_minimize, "auto"), True),
     "dai-kou": Solver("jaxcg dai-kou", functools.partial(jaxcg_minimize, "dai-kou"), True),
+    "dai-kou-diagonal": Solver(
+        "jaxcg dai-kou, diagonal",
+        functools.partial(jaxcg_minimize, "dai-kou", preconditioner="diagonal"),
+        True,
+    ),
     "cg-descent": Solver("CG_DESCENT", functools.partial(cg_descent, {}), False),
     "cg-descent-0": Solver(
         "CG_DESCENT, memory 0", functools.partial(cg_descent, {"memory": 0}), False
@@ -235,6 +272,9 @@ SOLVERS = {
     "scipy-lbfgsb": Solver("SciPy L-BFGS-B", scipy_lbfgsb, False),
     "scipy-cg": Solver("SciPy CG", scipy_cg, False),
     # These two use up their budget on nearly half of the problems, hence the shorter cap.
-    "jaxopt-cg": Solver("jaxopt NonlinearCG", jaxopt_cg, True, cap=10.0),
+    "jaxopt-cg": Solver("jaxopt NonlinearCG", jaxopt_cg, True, cap=10.0, counts_truly=False),
     "optimistix-cg": Solver("optimistix NonlinearCG", optimistix_cg, True, cap=10.0),
+    "jaxopt-lbfgsb": Solver("jaxopt LBFGSB", jaxopt_lbfgsb, True, cap=10.0, counts_truly=False),
 }
+BOUNDED = ("auto", "dai-kou", "scipy-lbfgsb", "jaxopt-lbfgsb")
+UNCONSTRAINED = tuple(name for name in SOLVERS if name != "jaxopt-lbfgsb")

@@ -86,7 +86,8 @@ def _fitters(misfit: Callable, start: np.ndarray) -> dict[str, Callable[[jax.Arr
 
     return {
         "minimize_batch": lambda measured: fit_all(misfit, start, measured).x,
-        "minimize_batch, one thread": lambda y: fit_all(misfit, start, y, threads=1).x,
+        "minimize_batch under jit": jax.jit(lambda y: fit_all(misfit, start, y).x),
+        "the same on 8 lanes": jax.jit(lambda y: fit_all(misfit, start, y, lanes=8).x),
         "lax.map over optax.lbfgs": jax.jit(functools.partial(jax.lax.map, lbfgs)),
         "vmap over optax.lbfgs": jax.jit(jax.vmap(lbfgs)),
         "SciPy L-BFGS-B in a loop": lambda y: np.stack([scipy(row) for row in y[:SCIPY_FITS]]),
@@ -109,19 +110,24 @@ def throughput(scale: float) -> str:
 
 
 def uneven_batch(size: int, lanes: int) -> tuple[Any, int]:
-    """Solve quadratics of which 1% take 50 times the iterations, and count the lanes' turns."""
-    turns = []
+    """Solve quadratics of which 1% take 50 times the iterations, and count all evaluations."""
+    widths = []
+
+    def count(conditions: np.ndarray) -> np.ndarray:
+        widths.append(conditions.size)
+        return conditions
 
     def quadratic(x: jax.Array, condition: jax.Array) -> jax.Array:
-        jax.debug.callback(lambda: turns.append(None))  # Once for all lanes: it takes no argument.
+        # It reads x, or the compiler could move it out of the loop.
+        condition += 0 * jax.lax.stop_gradient(x[0])
+        condition = jax.pure_callback(count, condition, condition, vmap_method="expand_dims")
         return jnp.sum(condition ** np.linspace(0, 1, x.size) * (x - 1) ** 2)
 
     def solve(conditions: np.ndarray) -> Any:
-        turns.clear()
+        widths.clear()
         keywords = {"in_axes": (None, 0), "lanes": lanes, "method": "dai-kou", "gtol": GTOL}
         result = jaxcg.minimize_batch(quadratic, np.zeros(100), conditions, **keywords)
         result = jax.device_get(result)
-        jax.effects_barrier()
         return result
 
     # Find the least condition number that takes so much longer than the easy one.
@@ -129,16 +135,16 @@ def uneven_batch(size: int, lanes: int) -> tuple[Any, int]:
     iterations = solve(np.append(ladder, np.full(size - len(ladder), easy))).nit
     hard = ladder[iterations[: len(ladder)] >= SLOW_FACTOR * iterations[-1]][0]
     slow = np.random.default_rng(0).permutation(size) < SLOW_SHARE * size
-    return solve(np.where(slow, hard, easy)), len(turns)
+    return solve(np.where(slow, hard, easy)), sum(widths)
 
 
 def waste(scale: float) -> str:
     size, rows = max(int(10_000 * scale), 100), []
     for lanes in (32, 128, 512):
-        result, turns = uneven_batch(size, lanes)
+        result, made = uneven_batch(size, lanes)
         useful, slowest = int(result.nfev.sum()), int(result.nfev.max())
         factor = result.nit.max() / np.median(result.nit)
-        rows.append([lanes, factor, min(lanes, size) * turns / useful, size * slowest / useful])
+        rows.append([lanes, factor, made / useful, size * slowest / useful])
     header = ["lanes", "slow over usual iterations", "evaluations over useful", "with no refilling"]
     return f"## {size:,} problems on lanes, 1% of them slow\n\n" + table(header, rows)
 

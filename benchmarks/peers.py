@@ -2,10 +2,11 @@
 
     python -m benchmarks.peers --quick
     python -m benchmarks.peers
-    python -m benchmarks.peers --set examples
+    python -m benchmarks.peers --set bounded
 
 A problem is solved if `max|g| <= max(1e-6, 1e-12 max|g0|)` in float64, checked outside the solver,
-within 20,000 gradients. Rows are saved as they arrive, and the same command resumes. The report
+within 20,000 gradients. With bounds `g` is the projected gradient, and the budget is 10,000.
+Rows are saved as they arrive, and the same command resumes. The report
 covers every solver that has rows, whichever command made them. It needs the `peers` extra.
 """
 
@@ -18,14 +19,14 @@ import jax
 import jax.numpy as jnp
 
 from benchmarks._measure import Judge, Row, measure
-from benchmarks._problems import QUICK_STRIDE, examples
+from benchmarks._problems import QUICK_STRIDE, SETS
 from benchmarks._report import write_report
-from benchmarks._solvers import SOLVERS
+from benchmarks._solvers import BOUNDED, SOLVERS, UNCONSTRAINED
 from benchmarks._store import RESULTS, Store
-from jaxcg.bench import Problem, cutest, perturbed
+from jaxcg.bench import Problem, perturbed
 
 # Seconds spent on repeating a run for its least time. Over 190 problems the noise averages out.
-REPEAT = {"cutest": 0.1, "examples": 3.0}
+REPEAT = {"cutest": 0.1, "bounded": 0.1, "coupled": 1.0, "examples": 3.0}
 
 
 def run(
@@ -53,9 +54,11 @@ def run(
             )
 
 
-def _warm_up(solvers: Sequence[str]) -> None:
+def _warm_up(solvers: Sequence[str], bounded: bool) -> None:
     """Pay for imports and for starting the compiler before anything is timed."""
-    judge = Judge(Problem("warm-up", lambda x: jnp.sum(jnp.cosh(x)), jnp.arange(3.0)))
+    x0 = jnp.arange(3.0)
+    bounds = (x0 - 1.5, x0 + 1) if bounded else None
+    judge = Judge(Problem("warm-up", lambda x: jnp.sum(jnp.cosh(x)), x0, bounds=bounds))
     for solver in solvers:
         measure(SOLVERS[solver], judge)
 
@@ -92,7 +95,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error("--cap takes a positive number of seconds")
     jax.config.update("jax_enable_x64", True)
 
-    problems = examples() if options.set == "examples" else dict.fromkeys(cutest())
+    problems = SETS[options.set]()
     names = sorted(problem.name for problem in problems)
     chosen = options.problems or names
     if unknown := sorted(set(chosen) - set(names)):
@@ -106,13 +109,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     store = Store(options.results / folder, Row)
 
     if not options.report:
-        everyone = ["auto", "optax-lbfgs"] if options.set == "examples" else list(SOLVERS)
+        bounded = any(problem.bounds is not None for problem in problems)
+        able = BOUNDED if bounded else UNCONSTRAINED
+        everyone = ["auto", "optax-lbfgs"] if options.set == "examples" else able
         redo = options.redo or []
         solvers = list(dict.fromkeys([*(options.solvers or redo or everyone), *redo]))
+        if unable := [solver for solver in solvers if solver not in able]:
+            parser.error(f"{', '.join(unable)} cannot run the set {options.set!r}")
         for solver in redo:
             store.drop(solver, chosen)
         if not options.untimed:
-            _warm_up(solvers)
+            _warm_up(solvers, bounded)
         run(problems, solvers, store, options.cap, None if options.untimed else REPEAT[options.set])
 
     print(write_report(store, chosen, tuning=names[::2]))

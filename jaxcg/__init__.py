@@ -1,5 +1,8 @@
 """Nonlinear conjugate-gradient minimisation in JAX."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from jaxcg import linesearch, methods
 from jaxcg._base._result import History, Result
 from jaxcg._base._status import Status
@@ -8,13 +11,11 @@ from jaxcg._minimize import minimize
 from jaxcg._optax._transform import cg, scale_by_cg, scale_by_wolfe_linesearch
 from jaxcg._scipy._method import scipy_method
 from jaxcg._solver import Solver, State
-from jaxcg._storage import _pickles
+from jaxcg._storage import _export, _pickles
 from jaxcg._storage._files import load_state, save_state
 from jaxcg.methods._restart import Restart
 
-__version__ = "1.0.0"
-
-_pickles.register_names()
+__version__ = "1.1.0"
 
 __all__ = [
     "History",
@@ -34,3 +35,13 @@ __all__ = [
     "scale_by_wolfe_linesearch",
     "scipy_method",
 ]
+
+_pickles.register_names()
+_export.register_names()
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """`jaxcg.bench` is imported when it is first used."""
+    if name != "bench":
+        raise AttributeError(f"module 'jaxcg' has no attribute {name!r}")
+    return _importlib.import_module("jaxcg.bench")

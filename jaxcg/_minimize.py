@@ -6,12 +6,13 @@ from typing import Any
 
 from jaxcg._autodiff import _implicit
 from jaxcg._base._result import Result
-from jaxcg._problem import _options, _solve, _traced_problem, _variables
+from jaxcg._problem import _keywords, _options, _solve, _traced_problem
 from jaxcg.linesearch import LineSearch
 from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
 
 
+@_keywords.checked
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -32,25 +33,28 @@ def minimize(
     memory: int | None = None,
     restart: Restart | None = None,
     derivative_rtol: float | None = None,
+    bounds: Any = None,
+    jac: Callable[..., Any] | str | bool | None = None,
 ) -> Result:
     """Find a local minimiser of a smooth function.
 
     It works under `jit`, `vmap` and `scan`, and eagerly. An eager call traces `fun` every time, and
     compiles only if the trace is a new one. The result's `x`, `fun` and `aux` can be
-    differentiated, in either mode and to any order, with respect to `args` and to whatever `fun`
-    captures. After a failure those derivatives are NaN.
+    differentiated, in either mode and to any order, with respect to `args`, the bounds and whatever
+    `fun` captures. After a failure those derivatives are NaN.
 
     Args:
         fun: `fun(x, *args)`, written in JAX, which returns a real scalar.
         x0: The start: any pytree of real or complex numbers. Integers are made float, and a list of
             numbers is a vector. In a class such as an Equinox module, only inexact arrays move.
-        args: Further arguments of `fun`. Anything but a tuple is one argument.
+        args: Further arguments of `fun`. Anything but a tuple is one argument, except a list that
+            `fun` can take only as several.
         method: A name from `jaxcg.methods.NAMES`, an object from `jaxcg.methods`, or a function
-            from `Products` to β. `"auto"` is the limited-memory direction where its history fits
-            in 32 MiB, and otherwise Dai-Kou.
+            from `Products` to β. `"lbfgs"` is the limited-memory BFGS direction. `"auto"` is that
+            where its history fits in 32 MiB, and otherwise Dai-Kou.
         line_search: A name or an object from `jaxcg.linesearch`; by default the method's own.
-        gtol: Succeed when the gradient's norm is at most this. By default, solve as well as the
-            precision allows, whatever the units of `fun` and of each variable.
+        gtol: Succeed when the norm of the gradient, or with bounds of the projected gradient, is at
+            most this. By default, solve as well as the precision allows, in any units.
         max_iter: The most iterations. By default 200 for each variable, but from 20,000 to a
             million.
         max_evals: The most values to compute, that is, a bound on `nfev`.
@@ -64,10 +68,17 @@ def minimize(
         norm: The norm that `gtol` bounds: `math.inf` for the largest entry, or 2.
         relative: Whether `gtol` is multiplied by `1 + |f|`.
         memory: How many past steps precondition the method, through their L-BFGS matrix. Each costs
-            two vectors. By default none, except for `"auto"`.
+            two vectors. A named formula has none by default; `"auto"` and `"lbfgs"` keep more the
+            more expensive `fun` is.
         restart: When to drop the previous direction; by default as the method's paper says.
         derivative_rtol: The relative residual to which a derivative's linear system is solved. By
             default about 2e-12 in float64 and 6e-6 in float32.
+        bounds: `(lower, upper)`. Each side is `None`, a number, or a tree that is a prefix of
+            `x0`'s, with `None` for a free part. SciPy's `Bounds` and its list of `(low, high)`
+            work too. `fun` is never evaluated outside them.
+        jac: Where the gradient comes from. By default from `jax.grad`, or from forward mode if
+            `fun` has a `while_loop` and at most 100 variables. It can also be `"forward"`, a
+            function `jac(x, *args)`, or `True` if `fun` returns what `jax.value_and_grad` would.
 
     Returns:
         A `Result`. Its `success` is true only if the stopping test holds at its `x`.
@@ -94,9 +105,9 @@ def minimize(
         relative=relative,
         memory=memory,
         restart=restart,
+        jac=jac,
     )
     rtol = _implicit.tolerance(derivative_rtol)
-    frame, variables = _variables.split(x0)
-    problem, variables = _traced_problem.trace_problem(fun, frame, variables, args, options)
+    frame, problem, variables = _traced_problem.trace_from_start(fun, x0, args, options, bounds)
     result = _solve.solve(*_implicit.frozen((problem, variables)), fun)
     return _traced_problem.present(frame, _implicit.attach(problem, rtol, result, fun))

@@ -1,21 +1,19 @@
 """`Solver`: the same solve, one iteration at a time, for loops that the user owns."""
 
 import dataclasses
-import difflib
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import Array
 
-from jaxcg._base import _cache
+from jaxcg._base import _cache, _display
 from jaxcg._base._result import Result
 from jaxcg._base._structure import static_field
 from jaxcg._base._vectors import Vector
 from jaxcg._core._state import DONE, IterationState
-from jaxcg._direction import _scaled
-from jaxcg._problem import _options, _traced_problem, _variables
+from jaxcg._direction import _lbfgs, _scaled
+from jaxcg._problem import _bounds, _keywords, _options, _traced_problem
 from jaxcg._problem._traced_problem import TracedProblem
 from jaxcg._problem._variables import Frame
 
@@ -48,6 +46,11 @@ class State:
         """Whether the solve has ended, for whatever reason."""
         return self._run.phase == DONE
 
+    def __repr__(self) -> str:
+        if all(hasattr(leaf, "astype") for leaf in jax.tree.leaves(self._run)):
+            return self.result._printed("State")
+        return _display.fields("State", {"x": _display.short(self._run.iterate.x)})
+
     x = _from_result("x")
     fun = _from_result("fun")
     jac = _from_result("jac")
@@ -78,15 +81,19 @@ class Solver:
         [1. 1.] True
     """
 
+    _bounds: Any = None  # A solver that release 1.0.0 pickled has none of its own.
+
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
         _traced_problem.as_arguments(fun, ())
-        _check_keywords(options)
+        _keywords.check("Solver", options, ["bounds", *_keywords.of(_options.options)])
+        self._bounds = options.pop("bounds", None)
         self._fun, self._options = fun, _options.options(**options)
 
     def init(self, x0: Any, *args: Any) -> State:
         """Evaluate the objective at `x0`, and return the state before the first iteration."""
-        frame, variables = _variables.split(x0)
-        problem, variables = self._trace(frame, variables, args)
+        frame, problem, variables = _traced_problem.trace_from_start(
+            self._fun, x0, args, self._options, self._bounds
+        )
         run = _cache.call(_init, problem, variables, owner=problem.owner(self._fun))
         return State(frame, run, problem.value_dtype.name)
 
@@ -97,22 +104,13 @@ class Solver:
         """
         if not isinstance(state, State):
             raise TypeError(f"step takes the state from init, not {type(state).__name__}.")
-        problem, variables = self._trace(state._frame, state._run.iterate.x, args)
+        frame, x = state._frame, state._run.iterate.x
+        bounds = _bounds.parse(self._bounds, frame.fill_gradient(x))
+        problem, variables = _traced_problem.trace_problem(
+            self._fun, frame, x, args, self._options, bounds
+        )
         run = _cache.call(_step, problem, variables, state._run, owner=problem.owner(self._fun))
         return dataclasses.replace(state, _run=run)
-
-    def _trace(self, frame: Frame, x: list[Array], args: Any) -> tuple[TracedProblem, list[Array]]:
-        return _traced_problem.trace_problem(self._fun, frame, x, args, self._options)
-
-
-def _check_keywords(options: dict[str, Any]) -> None:
-    valid = list(inspect.signature(_options.options).parameters)
-    for name in options:
-        if name == "args":
-            raise TypeError("Solver has no keyword 'args': pass them to init and to step.")
-        if name not in valid:
-            nearest = difflib.get_close_matches(name, valid, n=1, cutoff=0)[0]
-            raise TypeError(f"Solver has no keyword {name!r}. Did you mean {nearest!r}?")
 
 
 def _init(problem: TracedProblem, variables: list[Array]) -> IterationState:
@@ -121,6 +119,8 @@ def _init(problem: TracedProblem, variables: list[Array]) -> IterationState:
 
 
 def _step(problem: TracedProblem, variables: list[Array], run: IterationState) -> IterationState:
+    # A solve keeps the memory that it began with, even if another release chose it.
+    problem = dataclasses.replace(problem, long_memory=_lbfgs.long_memory_of(run.direction.state))
     run, first = _map_vectors(problem.layout.pack, run), problem.init(variables)
     if isinstance(first.direction.state, _scaled.ScaledState):  # An older pickle has no scales.
         run = run._replace(direction=_scaled.with_scales(run.direction))

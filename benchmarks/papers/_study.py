@@ -56,7 +56,7 @@ def show(title: str, table: object) -> None:
 
 def panels(count: int) -> tuple[Figure, Sequence[Axes]]:
     """A figure with panels side by side."""
-    figure, axes = plt.subplots(1, count, figsize=(4 * count, 3.3), layout="constrained")
+    figure, axes = plt.subplots(1, count, figsize=(4 * count, 3.6), layout="constrained")
     return figure, np.atleast_1d(axes).tolist()
 
 
@@ -72,7 +72,9 @@ def plot_sweep(
     if others:
         band = np.min(others, axis=0), np.max(others, axis=0)
         ax.fill_between(list(labels), *band, alpha=0.25, label="range of perturbed starts")
-    ax.set(xscale="log", ylabel=f"cost over that of {baseline}")
+    ax.set(xscale="log", ylabel=f"cost relative to {baseline}")
     ax.set_xticks(list(labels), [f"{value:g}" for value in labels])
     ax.minorticks_off()
-    ax.legend()
+    ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, fontsize="small", frameon=False
+    )

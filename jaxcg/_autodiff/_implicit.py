@@ -2,22 +2,22 @@
 
 At a minimiser `g(x, θ) = 0`, where `θ` is everything else that the objective reads. So
 `H dx = −∂g/∂θ dθ` and `df = ∂f/∂θ dθ`, however `x` was found. The solver therefore runs on `frozen`
-inputs, and `attach` gives its result these derivatives afterwards.
+inputs, and `attach` gives its result these derivatives afterwards. With bounds, the same holds
+for the variables that are free.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import zero_from_primal
 
-from jaxcg._autodiff import _linear, _modulus
+from jaxcg._autodiff import _active_set, _linear, _sensitivity
+from jaxcg._autodiff._sensitivity import is_absent
 from jaxcg._base import _cache, _checks, _sharding, _vectors
 from jaxcg._base._result import Result
-from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Vector
 from jaxcg._problem import _options
 from jaxcg._problem._traced_problem import TracedProblem
@@ -42,7 +42,7 @@ def attach(problem: TracedProblem, rtol: Any, result: Result, fun: Any) -> Resul
 
     `fun` is the user's function that the problem was traced from.
     """
-    if not any(map(_checks.is_traced, problem.fun.constants)):
+    if not any(map(_checks.is_traced, jax.tree.leaves((problem.objective, problem.bounds)))):
         return result
     # Compiled, or an eager `jax.grad` would compile the linear solver anew on every call.
     return _cache.call(with_derivatives, problem, rtol, result, owner=problem.owner(fun))
@@ -58,66 +58,64 @@ def _jvp(primals: tuple[TracedProblem, Any, Result], tangents: Any) -> tuple[Res
     problem, rtol, _ = primals
     result = with_derivatives(*primals)  # So that this rule can itself be differentiated.
     still = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), result)
-    if all(map(_is_absent, d_constants := tangents[0].fun.constants)):
+    if all(map(is_absent, jax.tree.leaves((tangents[0].objective, tangents[0].bounds)))):
         return result, still
     with _sharding.mesh_context(result):
-        return result, dataclasses.replace(still, **_tangents(problem, rtol, result, d_constants))
+        return result, dataclasses.replace(still, **_tangents(problem, tangents[0], rtol, result))
 
 
 with_derivatives.defjvp(_jvp, symbolic_zeros=True)
 
 
 def _tangents(
-    problem: TracedProblem, rtol: Any, result: Result, d_constants: list[Any]
+    problem: TracedProblem, d_problem: TracedProblem, rtol: Any, result: Result
 ) -> dict[str, Any]:
     """The tangents of those fields of the result that have one."""
-    objective, theta, d_theta = _in_moving_constants(problem, d_constants)
-    x = problem.layout.pack(result.x)
+    objective = _sensitivity.Sensitivity.of(problem.objective, d_problem.objective)
+    layout, x = problem.layout, problem.layout.pack(result.x)
+    d_value, d_gradient = objective.of_value(x), objective.of_gradient(x)
+    hessian = objective.hessian(x)
+    precondition = problem.rules.on_vectors(layout) or (lambda vector: vector)
 
-    def gradient(x: Vector, theta: list[Array]) -> Vector:
-        return jax.grad(lambda x: objective(x, theta)[0])(x)
+    if problem.bounds is None:
+        d_x = _solve_hessian(rtol, result, hessian, precondition, [-a for a in d_gradient])
+        tangents = {"x": layout.unpack(d_x), "fun": d_value}
+    else:
+        held = _active_set.ActiveSet.at(problem.bounds, layout, x, layout.pack(result.jac))
+        d_x = [jnp.zeros_like(block) for block in x]
+        if not all(map(is_absent, jax.tree.leaves(d_problem.bounds))):
+            d_x = held.follow(jax.tree.map(_instantiate, d_problem.bounds))
+            d_gradient = _add(d_gradient, hessian(d_x))
+            d_value += held.change_in_value(objective.gradient(x), d_x).astype(d_value.dtype)
+        right = held.on_free([-a for a in d_gradient])
+        reduced, precondition = held.reduce(hessian), held.reduce(precondition)
+        d_free = held.on_free(_solve_hessian(rtol, result, reduced, precondition, right))
+        d_x, d_jac = _add(d_x, d_free), held.on_held(_add(d_gradient, hessian(d_free)))
+        tangents = {"x": layout.unpack(d_x), "fun": d_value, "jac": layout.unpack(d_jac)}
 
-    _, d_value = jax.jvp(lambda theta: objective(x, theta)[0], (theta,), (d_theta,))
-    _, d_gradient = jax.jvp(lambda theta: gradient(x, theta), (theta,), (d_theta,))
-    # The Hessian is symmetric, and reverse mode also passes through a user's `custom_vjp`.
-    _, pull_back = jax.vjp(lambda x: gradient(x, theta), x)
-    d_x = _solve_hessian(problem, rtol, result, lambda v: pull_back(v)[0], [-a for a in d_gradient])
-    tangents = {"x": problem.layout.unpack(d_x), "fun": d_value}
     if jax.tree.leaves(result.aux):
-        _, tangents["aux"] = jax.jvp(lambda *z: objective(*z)[1], (x, theta), (d_x, d_theta))
+        tangents["aux"] = objective.of_aux(x, d_x)
     return jax.tree.map(lambda tangent: _only_if(result.success, tangent), tangents)
 
 
-def _in_moving_constants(
-    problem: TracedProblem, tangents: list[Any]
-) -> tuple[Callable[[Vector, list[Array]], Any], list[Array], list[Array]]:
-    """The objective as `f(x, θ)`, with `θ` and `dθ`, for only those constants that have a tangent.
-
-    A zero tangent would not do for the others: data may sit where the derivative is infinite.
-    """
-    constants, program = problem.fun.constants, problem.fun.program
-    program = dataclasses.replace(program, jaxpr=_modulus.smooth(program.jaxpr))
-    moving = [index for index, tangent in enumerate(tangents) if not _is_absent(tangent)]
-
-    def objective(x: Vector, theta: list[Array]) -> Any:
-        new = dict(zip(moving, theta, strict=True))
-        merged = [new.get(index, constant) for index, constant in enumerate(constants)]
-        return Traced(merged, program)(problem.layout.unpack(x))
-
-    return objective, [constants[i] for i in moving], [tangents[i] for i in moving]
+def _add(first: Vector, second: Vector) -> Vector:
+    return list(map(jnp.add, first, second))
 
 
-def _is_absent(tangent: Any) -> bool:
-    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
+def _instantiate(tangent: Any) -> Array:
+    return jnp.zeros(tangent.shape, tangent.dtype) if is_absent(tangent) else tangent
 
 
 def _solve_hessian(
-    problem: TracedProblem, rtol: Any, result: Result, hessian: _linear.Operator, right: Vector
+    rtol: Any,
+    result: Result,
+    hessian: _linear.Operator,
+    precondition: _linear.Operator,
+    right: Vector,
 ) -> Vector:
     """`hessian⁻¹ right`, as a linear operation that JAX can transpose and differentiate."""
     eps = max(map(_vectors.eps_of, (*right, result.fun)))
     max_iter = result.success.astype(jnp.int32) * _options.default_max_iter(right)
-    precondition = problem.rules.on_vectors(problem.layout) or (lambda vector: vector)
 
     def solve(hessian: _linear.Operator, right: Vector) -> Vector:
         def narrow(vector: Vector) -> Vector:
@@ -137,7 +135,7 @@ def _only_if(success: Array, tangent: Any) -> Any:
     A cotangent of zero stays zero, so that a loss can leave out the failed members of a batch.
     Only `custom_linear_solve` lets a function and its transpose be given separately.
     """
-    if _is_absent(tangent):
+    if is_absent(tangent):
         return tangent
     return lax.custom_linear_solve(
         lambda v: v,

@@ -5,9 +5,10 @@ compute, and their data are among its arguments.
 """
 
 import collections
+import contextlib
 import threading
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -47,7 +48,7 @@ def bind(
 ) -> Callable[..., Any]:
     """`call`, left open for further arrays. With `donate`, those must not be used again."""
     jitted, arrays = _find(function, arguments, owner, donate)
-    return lambda *further: jitted(arrays, further)
+    return without_debug_checks()(lambda *further: jitted(arrays, further))
 
 
 def compile_now(
@@ -56,7 +57,14 @@ def compile_now(
     """`bind`, compiled at once for one further argument like `last`."""
     jitted, arrays = _find(function, arguments, owner, donate=False)
     compiled = jitted.lower(arrays, (last,)).compile()
-    return lambda last: compiled(arrays, (last,))
+    return without_debug_checks()(lambda last: compiled(arrays, (last,)))
+
+
+@contextlib.contextmanager
+def without_debug_checks() -> Iterator[None]:
+    """Suspend `jax.debug_nans` and `jax.debug_infs`: the solver uses both values on purpose."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def _find(

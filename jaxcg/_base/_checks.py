@@ -81,11 +81,18 @@ def optional_function(name: str, value: Any, form: str) -> Any:
 
 def spelling(name: str) -> str:
     """A name as the tables of methods and searches spell it."""
-    return name.strip().lower().replace("_", "-").replace(" ", "-").replace("–", "-")
+    return (
+        name.strip().lower().replace("_", "-").replace(" ", "-").replace("–", "-").replace("è", "e")
+    )
+
+
+def closest(name: str, valid: Collection[str]) -> str | None:
+    """The valid name that this one may be a misspelling or a part of, if there is one."""
+    close = difflib.get_close_matches(name, valid, n=1, cutoff=0.75)
+    longer = (other for other in valid if len(name) > 3 and other.startswith(name))
+    return close[0] if close else next(longer, None)
 
 
 def unknown(option: str, name: str, valid: Collection[str]) -> ValueError:
-    nearest = difflib.get_close_matches(spelling(name), valid, n=1, cutoff=0)[0]
-    return ValueError(
-        f"Unknown {option} {name!r}. Did you mean {nearest!r}? Valid names: {', '.join(valid)}."
-    )
+    hint = f" Did you mean {close!r}?" if (close := closest(spelling(name), valid)) else ""
+    return ValueError(f"Unknown {option} {name!r}.{hint} Valid names: {', '.join(valid)}.")

@@ -3,6 +3,7 @@
 The comparison errs on the safe side: what it cannot see into is equal only to itself.
 """
 
+import dataclasses
 import enum
 import hashlib
 import itertools
@@ -29,12 +30,14 @@ class Fingerprint(NamedTuple):
         has_untraced_rules: Whether it calls a `custom_jvp` or `custom_vjp` function. JAX traces the
             rule of one only on differentiation, so only the gradient's program can show the rule.
         holds_user_objects: Whether keeping the program keeps the user's data or functions alive.
+        has_while_loop: Whether it has a loop of unknown length.
     """
 
     digest: bytes
     objects: tuple[Hashable, ...]
     has_untraced_rules: bool
     holds_user_objects: bool
+    has_while_loop: bool
 
 
 def fingerprint(program: Any) -> Fingerprint:
@@ -42,7 +45,8 @@ def fingerprint(program: Any) -> Fingerprint:
     reader = _Reader()
     reader.read_program(program)
     digest = hashlib.blake2b(" ".join(reader.words).encode(), digest_size=16).digest()
-    return Fingerprint(digest, tuple(reader.objects), reader.untraced_rules, reader.user_objects)
+    flags = (reader.untraced_rules, reader.user_objects, reader.while_loop)
+    return Fingerprint(digest, tuple(reader.objects), *flags)
 
 
 def value_of(literal: Any) -> np.ndarray:
@@ -71,7 +75,7 @@ class _Reader:
     def __init__(self) -> None:
         self.words: list[str] = []
         self.objects: list[Hashable] = []
-        self.untraced_rules = self.user_objects = False
+        self.untraced_rules = self.user_objects = self.while_loop = False
 
     def read_program(self, program: Any) -> None:
         jaxpr = program.jaxpr if isinstance(program, ClosedJaxpr) else program
@@ -102,6 +106,7 @@ class _Reader:
     def _read_parameters(self, equation: JaxprEqn) -> None:
         name, parameters = equation.primitive.name, dict(equation.params)
         self.objects.append(equation.primitive)  # Two libraries can use one name.
+        self.while_loop |= name == "while"
         if name in _CUSTOM_RULES:
             self.untraced_rules = True
             self.user_objects |= parameters["num_consts"] > 0
@@ -111,6 +116,7 @@ class _Reader:
             self.words.append(inner.digest.hex())
             self.objects.append(inner.objects)
             self.user_objects |= inner.holds_user_objects
+            self.while_loop |= inner.has_while_loop
         self.read(parameters)
 
     def read(self, value: Any) -> None:
@@ -126,10 +132,9 @@ class _Reader:
                 self.read(item)
         elif isinstance(value, types.FunctionType):
             self._read_function(value)
-        elif (
-            callable(value) and _is_from_jax(type(value)) and hasattr(value, "__dataclass_fields__")
-        ):
-            self.read(vars(value))  # JAX's wrapper of a callback.
+        elif callable(value) and _is_from_jax(type(value)) and dataclasses.is_dataclass(value):
+            # JAX's wrapper of a callback.
+            self.read([getattr(value, field.name) for field in dataclasses.fields(value)])
         else:
             self._read_object(value)
 

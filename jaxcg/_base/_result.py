@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxcg._base import _display
 from jaxcg._base._status import Status, describe
 
 
@@ -33,7 +34,8 @@ class Result:
     Attributes:
         x: The solution, shaped like `x0`. After a failure, the best finite point seen.
         fun: The value at `x`.
-        jac: The gradient at `x`; for complex variables, the conjugate of `jax.grad`'s.
+        jac: The gradient at `x`, which need not be small where a bound holds a variable. For
+            complex variables it is the conjugate of `jax.grad`'s.
         aux: The objective's auxiliary output at `x`, or `None`.
         status: A `Status` code, as an integer array.
         nit: Iterations, that is, steps taken.
@@ -61,3 +63,11 @@ class Result:
     def message(self) -> Any:
         """The status in words, or a list of such for a batch. Not available under `jit`."""
         return describe(self.status)
+
+    def __repr__(self) -> str:
+        return self._printed("Result")
+
+    def _printed(self, title: str) -> str:
+        names = ["fun", "nit", "nfev", "njev", "x", "jac"] + ["aux"] * (self.aux is not None)
+        entries = {name: _display.short(getattr(self, name)) for name in names}
+        return _display.fields(title, _display.outcome(self.status) | entries)

@@ -55,9 +55,10 @@ _MESSAGES = {
         "the precision is the limit: use float64, rescale the variables, or pass a larger gtol."
     ),
     Status.NON_FINITE: (
-        "The value or gradient is NaN or infinite at the start, or just downhill of x. Check x0 "
-        "and the data, or change variables so that the minimum lies inside the domain. To find the "
-        "operation, call jax.value_and_grad(fun) at x on its own, under jax.debug_nans(True)."
+        "The value or gradient is NaN or infinite at the start, or just downhill of x. Check x0, "
+        "the data, and that lower <= upper in any bounds; or keep x inside the domain with bounds. "
+        "To find the operation, call jax.value_and_grad(fun) at x on its own, under "
+        "jax.debug_nans(True)."
     ),
     Status.MAX_EVALS: "Reached the limit on evaluations. Raise max_evals or continue from x.",
     Status.UNBOUNDED: (

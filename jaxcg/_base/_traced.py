@@ -143,9 +143,23 @@ def _trace(function: Callable[..., Any], x: Tree, args: Any, traced: tuple[bool,
         return flat
 
     closed = jax.make_jaxpr(objective)(x, data)
+    if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+        closed = _on_copies_of_refs(closed, x, data)
     jaxpr, literals = _with_explicit_constants(closed.jaxpr)
     program = Program(jaxpr, len(closed.consts), outputs.pop())
     return Traced([*closed.consts, *data, *literals], program)
+
+
+def _on_copies_of_refs(closed: ClosedJaxpr, x: Tree, data: list[Any]) -> ClosedJaxpr:
+    """The same program, in which each `jax.Ref` starts every call from its present value."""
+    values = [c[...] if isinstance(c, jax.Ref) else None for c in closed.consts]
+
+    def call(x: Tree, data: list[Any]) -> list[Any]:
+        pairs = zip(closed.consts, values, strict=True)
+        constants = [c if value is None else jax.new_ref(value) for c, value in pairs]
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves((x, data)))
+
+    return jax.make_jaxpr(call)(x, data)
 
 
 def _with_explicit_constants(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
@@ -174,16 +188,14 @@ def _with_explicit_constants(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
     return explicit, list(lifted.values())
 
 
-def with_derivative_rules(objective: Traced, x: Tree) -> Traced:
+def with_derivative_rules(
+    objective: Traced, gradient: Callable[[Traced, Tree], Tree], x: Tree
+) -> Traced:
     """The objective, told apart from one that differs only in a custom rule for its gradient."""
     program = objective.program
     if not program.fingerprint.has_untraced_rules:
         return objective
-
-    def gradient(x: Tree, constants: list[Any]) -> Tree:
-        return jax.grad(Traced(constants, program), has_aux=True)(x)[0]
-
-    of_gradient = fingerprint(jax.make_jaxpr(gradient)(x, objective.constants))
+    of_gradient = fingerprint(jax.make_jaxpr(gradient)(objective, x))
     new = dataclasses.replace(program, of_gradient=of_gradient)
     vars(new)["fingerprint"] = program.fingerprint  # It need not be read again.
     return Traced(objective.constants, new)

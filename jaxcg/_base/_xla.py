@@ -58,6 +58,14 @@ def update_if(condition: Array, update: Callable[[T], T], tree: T) -> T:
     return lax.while_loop(lambda c: c[0], lambda c: (~c[0], update(c[1])), carry)[1]
 
 
+def depending_on(false: Array, tree: T) -> T:
+    """The same values, made to depend on a flag that is false but that `update_if` updates.
+
+    XLA would otherwise compute what follows from them ahead of the loop, needed or not.
+    """
+    return jax.tree.map(lambda array: jnp.where(false, 0, array), tree)
+
+
 def lazy_select(condition: Array, compute: Callable[[], T], otherwise: T, reads: Any) -> T:
     """`compute()` if `condition` holds, and else `otherwise`, without computing anything.
 
@@ -103,6 +111,10 @@ def fused_reductions(summed: Sequence[Array], sized: Sequence[Array]) -> list[Ar
     sizes = [jnp.abs(array) for array in sized]
     if any(map(is_distributed, [*summed, *sizes])):
         return [*map(jnp.sum, summed), *map(jnp.max, sizes)]
+
+    if len(summed) + len(sized) == 1 and (array := [*summed, *sized][0]).size > _LONG:
+        # XLA stores the terms of a lone reduction before it adds them, but not those of a pair.
+        return [fusion_barrier(jnp.stack(fused_reductions([array], [array])))[len(sized)]]
 
     # Magnitudes have the order of their bits, with NaN above all. As integers they are compared in
     # vector registers, which is ten times faster.

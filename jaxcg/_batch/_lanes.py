@@ -2,9 +2,11 @@
 
 Under `vmap`, every problem waits for the slowest in each of the solver's nested loops. Here
 every lane makes one evaluation in every turn, whatever its problem is doing, and a lane whose
-problem has ended takes the next one from the queue.
+problem has ended takes the next one from the queue. Once the queue is empty and half of the lanes
+are idle, the problems that are left become the queue of a quarter as many lanes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,16 +16,18 @@ from jax import Array, lax
 
 from jaxcg._base._result import Result
 from jaxcg._base._vectors import Vector, select
-from jaxcg._core import _pause, _point
+from jaxcg._core import _pause
 from jaxcg._core._state import DONE, IterationState
 from jaxcg._core._stationarity import StationarityTest
 from jaxcg._problem._traced_problem import TracedProblem
-from jaxcg.linesearch._start import check_probe
 from jaxcg.linesearch._state import FAILED, SEARCHING, SearchState
 
 # From a problem's rows to that problem and its start.
 Setup = Callable[[list[Array]], tuple[TracedProblem, list[Array]]]
 Report = Callable[[Array, Array], None]  # Told how many problems had ended, and how many now have.
+
+# Up to this many lanes, idle ones cost less than compiling the loop for a second width.
+_FEW_LANES = 128
 
 
 class _Lane(NamedTuple):
@@ -38,8 +42,13 @@ class _Lane(NamedTuple):
 class _Lanes(NamedTuple):
     lanes: _Lane
     problem: Array  # Which one each lane holds; past the last if it is idle.
+    taken: Array  # How many have left the queue.
     ended: Array  # How many problems have.
     results: Result
+
+
+# From places in a queue to the solves that wait there, and the numbers of their problems.
+_Queue = Callable[[Array], tuple[_Lane, Array]]
 
 
 def solve(setup: Setup, data: list[Array], count: int, report: Report) -> Result:
@@ -47,16 +56,18 @@ def solve(setup: Setup, data: list[Array], count: int, report: Report) -> Result
     size = len(data[0])
 
     def rows_of(problem: Array) -> list[Array]:
-        return [array.at[problem].get(mode="clip") for array in data]
+        return [_rows(array, problem) for array in data]
 
     def on_each_lane(function: Callable[[TracedProblem, _Lane], Any]) -> Callable[..., Any]:
         return jax.vmap(lambda rows, lane: function(setup(rows)[0], lane))
 
-    begin = jax.vmap(lambda rows: _begin(*setup(rows)))
+    def unstarted(places: Array) -> tuple[_Lane, Array]:
+        return jax.vmap(lambda rows: _begin(*setup(rows)))(rows_of(places)), places
+
     evaluate, resume = on_each_lane(_evaluate), on_each_lane(_resume)
     result = on_each_lane(lambda problem, lane: problem.result(lane.state))
 
-    def run_until_pause(now: _Lanes) -> _Lanes:
+    def run_until_pause(queue: _Queue, now: _Lanes) -> _Lanes:
         """Evaluate until some lane pauses. Then store the results that are final, and refill."""
         rows = rows_of(now.problem)
         lanes = resume(rows, lax.while_loop(_can_evaluate, lambda a: evaluate(rows, a), now.lanes))
@@ -65,19 +76,38 @@ def solve(setup: Setup, data: list[Array], count: int, report: Report) -> Result
         results = jax.tree.map(
             lambda old, new: old.at[place].set(new, mode="drop"), now.results, result(rows, lanes)
         )
-        ended = now.ended + jnp.cumsum(done, dtype=jnp.int32)
-        report(now.ended, ended[-1])
-        problem = jnp.where(done, count - 1 + ended, now.problem)
-        lanes = jax.vmap(select)(done & (problem < size), begin(rows_of(problem)), lanes)
-        return _Lanes(lanes, problem, ended[-1], results)
+        rank = jnp.cumsum(done, dtype=jnp.int32)
+        report(now.ended, now.ended + rank[-1])
+        waiting, problem = queue(now.taken + rank - 1)
+        problem = jnp.where(done, problem, now.problem)
+        lanes = jax.vmap(select)(done & (problem < size), waiting, lanes)
+        return _Lanes(lanes, problem, now.taken + rank[-1], now.ended + rank[-1], results)
 
-    rows = [array[:count] for array in data]
-    lanes = begin(rows)
-    results = jax.tree.map(lambda a: lax.broadcast(a[0], (size,)), result(rows, lanes))
-    # Counters are built from the lanes, to have their type under `shard_map`.
-    zeros = lanes.state.nit
-    start = _Lanes(lanes, zeros + jnp.arange(count, dtype=jnp.int32), zeros[0], results)
-    return lax.while_loop(lambda now: now.ended < size, run_until_pause, start).results
+    def run(queue: _Queue, start: _Lanes, leave: int) -> _Lanes:
+        turn = functools.partial(run_until_pause, queue)
+        return lax.while_loop(lambda now: now.ended < size - leave, turn, start)
+
+    lanes, problem = unstarted(jnp.arange(count, dtype=jnp.int32))
+    results = jax.tree.map(lambda a: lax.broadcast(a[0], (size,)), result(rows_of(problem), lanes))
+    zeros = lanes.state.nit  # Counters are built from it, to have its type under `shard_map`.
+    start = _Lanes(lanes, zeros + problem, zeros[0] + count, zeros[0], results)
+    if count <= _FEW_LANES:
+        return run(unstarted, start, leave=0).results
+
+    wide = run(unstarted, start, leave=count // 2)
+    busy_first = jnp.argsort(wide.problem)
+
+    def unfinished(places: Array) -> tuple[_Lane, Array]:
+        chosen = _rows(busy_first, places)  # Past the end, this is the last lane, which is idle.
+        return jax.tree.map(lambda array: _rows(array, chosen), (wide.lanes, wide.problem))
+
+    first = unfinished(jnp.arange(count // 4, dtype=jnp.int32))
+    narrow = _Lanes(*first, zeros[0] + count // 4, wide.ended, wide.results)
+    return run(unfinished, narrow, leave=0).results
+
+
+def _rows(array: Array, indices: Array) -> Array:
+    return array.at[indices].get(mode="clip")
 
 
 def _can_evaluate(lanes: _Lane) -> Array:
@@ -96,11 +126,13 @@ def _evaluate(problem: TracedProblem, lane: _Lane) -> _Lane:
     """Make one evaluation. If that ends the search, finish the iteration and start the next."""
     state, asked = lane.state, lane.search
     iteration = problem.iteration(state.iterate.x)
-    trial = _point.evaluate(problem.objective, state.iterate.x, asked.step, state.direction.vector)
-    checked = select(
-        asked.probing,
-        check_probe(asked, trial.point.value, iteration.eps),
-        iteration.check_trial(state.start, asked, trial),
+    checked, trial = iteration.searcher.evaluate(
+        problem.objective,
+        asked,
+        state.iterate,
+        state.direction.vector,
+        functools.partial(iteration.ends_solve, state.start),
+        scratch=lane.latest[1],
     )
     search = select(asked.status == SEARCHING, checked, asked)
 
@@ -109,7 +141,7 @@ def _evaluate(problem: TracedProblem, lane: _Lane) -> _Lane:
     ending = search._replace(status=jnp.where(over, search.status, FAILED))
     finished = iteration.finish_iteration(state, ending, trial)
     state, search = select(over, (finished, iteration.start_search(finished)), (state, search))
-    return _Lane(state, search, lane.test, (trial.point.x, trial.point.grad))
+    return _Lane(state, search, lane.test, (trial.point.x, trial.point.gradient))
 
 
 def _resume(problem: TracedProblem, lane: _Lane) -> _Lane:

@@ -1,5 +1,7 @@
 """`minimize_batch`: many independent problems of one form."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +11,7 @@ from jaxcg._autodiff import _implicit
 from jaxcg._base import _checks
 from jaxcg._base._result import Result
 from jaxcg._batch import _devices, _problems, _program, _schedule, _threads
-from jaxcg._problem import _options, _traced_problem
+from jaxcg._problem import _keywords, _options, _traced_problem
 
 
 def minimize_batch(
@@ -24,6 +26,8 @@ def minimize_batch(
     threads: int | None = None,
     progress: bool = False,
     derivative_rtol: float | None = None,
+    bounds: Any = None,
+    bounds_axes: Any = None,
     **options: Any,
 ) -> Result:
     """Solve many independent problems, each as `minimize` would.
@@ -42,12 +46,15 @@ def minimize_batch(
             that the batch is sharded over, if there is one.
         schedule: `"loop"` solves one problem after another; `"lanes"` solves several at once,
             vectorised, and replaces each as it ends. `"auto"` takes lanes on an accelerator, and
-            on a CPU only if the objective mostly reads a large array that the problems share.
+            on a CPU for many tiny problems, or for ones that mostly read a large shared array.
         lanes: How many lanes each device has. It implies `schedule="lanes"`.
-        threads: How many threads share a loop on a CPU; by default one for each core. There is
-            only one under `jit` or any other transformation, and with a `callback`.
+        threads: How many threads share the batch on a CPU; by default one for each core. There is
+            only one under a transformation such as `jit`, with a `callback`, or with over 8 lanes.
         progress: Whether to show a bar on standard error.
         derivative_rtol: As for `minimize`.
+        bounds: As for `minimize`. All problems share them, unless `bounds_axes` says otherwise.
+        bounds_axes: The batch axis of the arrays in `bounds=(lower, upper)`, as `in_axes` gives it:
+            one axis for both sides, or a pair such as `(None, 0)`.
         **options: The other keywords of `minimize`. They apply to each problem.
 
     Returns:
@@ -60,10 +67,11 @@ def minimize_batch(
         >>> print(jnp.array_str(result.x, precision=3), result.success)
         [1. 2. 3.] [ True  True  True]
     """
+    _keywords.check("minimize_batch", options, _KEYWORDS)
     args = _traced_problem.as_arguments(fun, args)
     settings, rtol = _options.options(**options), _implicit.tolerance(derivative_rtol)
     threads = _threads.cores() if threads is None else _checks.size("threads", threads, least=1)
-    problems = _problems.gather(x0, args, in_axes)
+    problems = _problems.gather(x0, args, in_axes, bounds, bounds_axes)
     progress = _checks.flag("progress", progress) and problems.size > 0
     spread_over = _devices.choose_mesh(mesh, problems)
     wish = _schedule.schedule(schedule, lanes, _devices.platform(spread_over, problems))
@@ -76,3 +84,6 @@ def minimize_batch(
         threads = threads if settings.callback is None else None
         result = _program.solve(plan, problems.own, threads, progress, plan.owner(fun))
     return _traced_problem.present(problems.frames(), result)
+
+
+_KEYWORDS = dict.fromkeys([*_keywords.of(minimize_batch), *_keywords.of(_options.options)])

@@ -12,14 +12,15 @@ from jax import Array
 
 from jaxcg._base import _checks
 from jaxcg._base._structure import Structure, static_field
-from jaxcg._problem import _variables
+from jaxcg._problem import _bounds, _variables
+from jaxcg._problem._bounds import Bounds
 from jaxcg._problem._variables import Frame
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problems:
-    """The leaves of `(frame, variables, args)` for a whole batch."""
+    """The leaves of `(frame, variables, args, bounds)` for a whole batch."""
 
     own: list[Array]  # Each has a row for every problem.
     shared: list[Any]  # With `None` in the place of each of those.
@@ -29,7 +30,9 @@ class Problems:
     def size(self) -> int:
         return len(self.own[0])
 
-    def assemble(self, rows: Sequence[Array]) -> tuple[Frame, list[Array], tuple[Any, ...]]:
+    def assemble(
+        self, rows: Sequence[Array]
+    ) -> tuple[Frame, list[Array], tuple[Any, ...], Bounds | None]:
         """The problem that owns these rows."""
         supply = iter(rows)
         return self.structure.unflatten(next(supply) if a is None else a for a in self.shared)
@@ -42,7 +45,9 @@ class Problems:
         return jax.vmap(lambda rows: self.assemble(rows)[0])(self.own)
 
 
-def gather(x0: Any, args: tuple[Any, ...], in_axes: Any) -> Problems:
+def gather(
+    x0: Any, args: tuple[Any, ...], in_axes: Any, bounds: Any = None, bounds_axes: Any = None
+) -> Problems:
     """Check the inputs against `in_axes`, and bring each batch axis to the front."""
     frame, variables = _variables.split(x0)
     x0 = frame.fill(variables)
@@ -52,6 +57,16 @@ def gather(x0: Any, args: tuple[Any, ...], in_axes: Any) -> Problems:
     sizes = {
         _name(path): len(a) for (path, _), a in zip(paths, leaves, strict=True) if a is not None
     }
+    x0_at, args_at = jax.tree.unflatten(jax.tree.structure((x0, args)), range(len(paths)))
+    variables_at = frame.extract(x0_at)
+
+    forms = [_one_row(paths[i][1], leaves[i]) for i in variables_at]
+    box = _bounds.parse(bounds, frame.fill_gradient(forms), bounds_axes)
+    sides = jax.tree.leaves(box)
+    own_sides = [
+        jnp.asarray(a) if a.ndim > f.ndim else None for a, f in zip(sides, forms * 2, strict=False)
+    ]
+    sizes |= {f"bound {i}": len(a) for i, a in enumerate(own_sides) if a is not None}
     if not sizes:
         raise ValueError(
             "in_axes maps no array, so there is no batch. Give x0 or one of args a batch axis, or "
@@ -64,15 +79,20 @@ def gather(x0: Any, args: tuple[Any, ...], in_axes: Any) -> Problems:
         )
 
     # The frame holds those arrays of x0 that are not variables, in order.
-    x0_at, args_at = jax.tree.unflatten(jax.tree.structure((x0, args)), range(len(paths)))
-    variables_at = frame.extract(x0_at)
     arrays_at = [i for i in jax.tree.leaves(x0_at) if _is_array(paths[i][1])]
     order = sorted({*arrays_at} - {*variables_at}) + variables_at + jax.tree.leaves(args_at)
+    given = [paths[i][1] for i in order] + sides
+    mapped = [leaves[i] for i in order] + own_sides
     return Problems(
-        own=[a for i in order if (a := leaves[i]) is not None],
-        shared=[paths[i][1] if leaves[i] is None else None for i in order],
-        structure=Structure(jax.tree.structure((frame, variables, args))),
+        own=[a for a in mapped if a is not None],
+        shared=[leaf if a is None else None for leaf, a in zip(given, mapped, strict=True)],
+        structure=Structure(jax.tree.structure((frame, variables, args, box))),
     )
+
+
+def _one_row(leaf: Any, mapped: Array | None) -> jax.ShapeDtypeStruct:
+    """The form that an input has in one problem."""
+    return jax.ShapeDtypeStruct(leaf.shape if mapped is None else mapped.shape[1:], leaf.dtype)
 
 
 def _axis_of_each(in_axes: Any, x0: Any, args: tuple[Any, ...]) -> list[Any]:

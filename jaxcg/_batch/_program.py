@@ -10,7 +10,7 @@ from jaxcg._base import _cache
 from jaxcg._base._result import Result
 from jaxcg._batch import _threads
 from jaxcg._batch._bar import Bar
-from jaxcg._batch._schedule import Plan
+from jaxcg._batch._schedule import FEW_LANES, Plan
 
 
 def solve(plan: Plan, data: list[Array], threads: int | None, progress: bool, owner: Any) -> Result:
@@ -32,7 +32,7 @@ def solve(plan: Plan, data: list[Array], threads: int | None, progress: bool, ow
 
 
 def _can_use_threads(plan: Plan, data: list[Array]) -> bool:
-    if plan.lanes is not None or not len(data[0]) or not _cache.is_eager(plan, data):
+    if (plan.lanes or 0) > FEW_LANES or not len(data[0]) or not _cache.is_eager(plan, data):
         return False
     arrays = [leaf for leaf in jax.tree.leaves((plan, data)) if isinstance(leaf, jax.Array)]
     devices = set().union(*(array.devices() for array in arrays))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._autodiff import _implicit
-from jaxcg._base import _checks, _sharding, _traced
+from jaxcg._base import _checks, _cost, _sharding, _traced, _vectors
 from jaxcg._base._result import Result
 from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
@@ -32,6 +32,11 @@ _LANE_BYTES = 2**30  # What all lanes together may take.
 # holds, for they read it once for all. benchmarks/batch.py measures either side of this size.
 _SHARED_BYTES = 2**23
 _SHARED_RATIO = 4  # Of the shared bytes to a lane's own.
+
+# They also pay for tiny problems, where the solver's scalar work is most of the time. A few lanes
+# do that in vector registers. They take longer to compile, which only a long batch repays.
+FEW_LANES = 8
+_TINY_VARIABLES, _TINY_COST, _LONG_BATCH = 16, 4000, 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,12 +102,13 @@ def plan(
     """Trace the objective for one problem, and choose the schedule from what that shows."""
 
     def trace_one(rows: list[Array], shared: Problems, options: Options) -> Any:
-        return _traced_problem.trace_problem(fun, *shared.assemble(rows), options)
+        frame, variables, args, bounds = shared.assemble(rows)
+        return _traced_problem.trace_problem(fun, frame, variables, args, options, bounds)
 
     with _sharding.mesh_context(problems):
         rows = [_row_type(array) for array in problems.own]
     setup = _traced.trace("fun", trace_one, rows, dataclasses.replace(problems, own=[]), options)
-    return Plan(setup, rtol, wish.lanes or _choose_lanes(wish, setup, rows))
+    return Plan(setup, rtol, wish.lanes or _choose_lanes(wish, setup, rows, problems.size))
 
 
 def _row_type(array: Array) -> Any:
@@ -112,12 +118,14 @@ def _row_type(array: Array) -> Any:
     return jax.ShapeDtypeStruct(array.shape[1:], array.dtype)
 
 
-def _choose_lanes(wish: Schedule, setup: Traced, rows: list[Array]) -> int | None:
+def _choose_lanes(wish: Schedule, setup: Traced, rows: list[Array], size: int) -> int | None:
     problem, x = setup.output_types
     on_cpu, shared = wish.platform == "cpu", _bytes(setup.constants)
+    if wish.name == "auto" and on_cpu and size >= _LONG_BATCH and _is_tiny(problem, x):
+        return FEW_LANES
     if wish.name == "loop" or (wish.name == "auto" and on_cpu and shared < _SHARED_BYTES):
         return None
-    intermediates = [v.aval for e in problem.fun.program.jaxpr.eqns for v in e.outvars]
+    intermediates = [v.aval for e in problem.objective.fun.program.jaxpr.eqns for v in e.outvars]
     state = jax.eval_shape(lambda rows: TracedProblem.init(*setup(rows)), rows)
     own = _bytes((rows, state, intermediates))
     lanes = min(_CPU_LANES if on_cpu else _ACCELERATOR_LANES, _LANE_BYTES // own)
@@ -126,6 +134,17 @@ def _choose_lanes(wish: Schedule, setup: Traced, rows: list[Array]) -> int | Non
     if any(any(variable.sharding.spec) for variable in x):
         return None  # One such problem already occupies all its devices.
     return lanes if lanes > 1 and (shared >= _SHARED_RATIO * own or not on_cpu) else None
+
+
+def _is_tiny(problem: TracedProblem, x: list[Any]) -> bool:
+    objective, rules = problem.objective, problem.rules
+    functions = (objective.fun, objective.jac, rules.formula, rules.preconditioner)
+    return (
+        _vectors.dimension(x) <= _TINY_VARIABLES
+        and objective.cost <= _TINY_COST
+        and problem.options.callback is None
+        and all(_cost.vectorises(f.program.jaxpr) for f in functions if f is not None)
+    )
 
 
 def _bytes(tree: Any) -> int:

@@ -35,12 +35,13 @@ def solve(
     solve_chunk: Callable[[np.int32], Result], size: int, length: int, threads: int, progress: bool
 ) -> Result:
     """Join the results of `solve_chunk(start)`, which solves `length` problems from `start` on."""
-    offsets = range(0, size, length)
+    offsets, x64 = range(0, size, length), jax.enable_x64.value
     bar = Bar(size, len(offsets), length) if progress else None
 
     def work(offset: int) -> Result:
         start = min(offset, size - length)  # The last chunk overlaps, to have the same shape.
-        chunk = jax.tree.map(_to_host, solve_chunk(np.int32(start)))
+        with jax.enable_x64(x64):  # A callback in the objective reads it, and it is per thread.
+            chunk = jax.tree.map(_to_host, solve_chunk(np.int32(start)))
         if bar is not None:
             bar.update(offset, length)
         return jax.tree.map(lambda a: a[offset - start :], chunk) if start < offset else chunk

@@ -15,11 +15,11 @@ class Start(NamedTuple):
     """The scale of the starting point, against which later points are measured."""
 
     value: Array
-    size: Array  # max(1, ‖x0‖).
+    size: Array  # max(1, ‖x0‖), or the largest finite bound if that is more.
 
     @classmethod
-    def at(cls, point: EvaluatedPoint) -> "Start":
-        return cls(point.value, jnp.maximum(point.x_norm, 1))
+    def at(cls, point: EvaluatedPoint, least_size: Array | float = 1) -> "Start":
+        return cls(point.value, jnp.maximum(point.x_norm, least_size))
 
 
 def has_diverged(start: Start, point: EvaluatedPoint, eps: float) -> Array:

@@ -1,7 +1,7 @@
 """One iteration, in the three steps that every front end calls in turn.
 
 1. `start_search` begins a line search along the current direction.
-2. `check_trial` is given each trial point, until the search ends.
+2. `searcher` evaluates the points that the search asks for, until it ends.
 3. `finish_iteration` moves to the new point, tests for a stop, and finds the next direction.
 
 Whatever is rare, such as the end of the solve, pauses the iteration and is left to `_pause.resume`.
@@ -21,6 +21,8 @@ from jaxcg._base._vectors import Vector, select
 from jaxcg._base._xla import fusion_barrier, lazy_select, select_after
 from jaxcg._core import _divergence, _newton, _point, _progress, _state, _stationarity
 from jaxcg._core._divergence import Start
+from jaxcg._core._domain import Domain
+from jaxcg._core._line_search import LineSearcher
 from jaxcg._core._point import EvaluatedPoint, Trial
 from jaxcg._core._state import (
     ITERATING,
@@ -35,7 +37,7 @@ from jaxcg._core._state import (
 from jaxcg._core._stationarity import StationarityMemory
 from jaxcg._core._tolerance import Tolerance
 from jaxcg._direction._rule import Direction, DirectionRule, Step, init_direction
-from jaxcg.linesearch import LineSearch, _start, _trial
+from jaxcg.linesearch import _start
 from jaxcg.linesearch._state import ACCEPTED, FAILED, SearchState, init_memory
 
 
@@ -44,19 +46,25 @@ class Iteration:
     """The transitions of an `IterationState`, for one choice of options.
 
     Attributes:
-        eps: The relative precision of the objective's values.
         history: For how many iterations to keep a record.
         monitor: Called as `monitor(state, moved)` after every search. A true answer ends the solve.
     """
 
     direction_rule: DirectionRule
-    line_search: LineSearch
+    searcher: LineSearcher
     tolerance: Tolerance
-    eps: float
     max_iter: Array
     max_evals: Array
     history: int
     monitor: Callable[[IterationState, Array], Array] | None = None
+
+    @property
+    def eps(self) -> float:
+        return self.searcher.eps
+
+    @property
+    def domain(self) -> Domain:
+        return self.searcher.domain
 
     @property
     def tests_stationarity(self) -> bool:
@@ -65,13 +73,16 @@ class Iteration:
 
     def init(self, x: Vector, aux: Any, zero: Array) -> IterationState:
         """The state that asks for the evaluation at `x`. `zero` has the type of all scalars."""
-        point, count = _point.unevaluated(x, aux, zero), zero.astype(jnp.int32)
+        point, count = (
+            _point.unevaluated(self.domain, self.domain.clip(x), aux, zero),
+            zero.astype(jnp.int32),
+        )
         direction = init_direction(self.direction_rule, x, zero)
         return IterationState(
             iterate=point,
             direction=_state.direction_along(direction, direction.vector),
-            search_memory=init_memory(self.line_search, zero),
-            start=Start.at(point),
+            search_memory=init_memory(self.searcher.rule, zero),
+            start=Start.at(point, self.domain.extent(zero.dtype)),
             progress=_progress.init_progress(point),
             test_memory=_stationarity.init_memory(x, zero),
             best=BestPoint(point.grad, zero + jnp.inf),
@@ -88,7 +99,7 @@ class Iteration:
         direction, searching = state.direction, state.may_make_many_trials
         high_accuracy = self.direction_rule.needs_high_accuracy(direction)
         return _start.start_search(
-            self.line_search,
+            self.searcher.rule,
             state.search_memory,
             state.iterate.value,
             direction.slope,
@@ -98,13 +109,9 @@ class Iteration:
             high_accuracy=high_accuracy,
         )
 
-    def check_trial(self, start: Start, search: SearchState, trial: Trial) -> SearchState:
-        point = trial.point
-        diverged = _divergence.has_diverged(start, point, self.eps)
-        ends_solve = self.tolerance.is_met(point) | diverged
-        return _trial.check_trial(
-            self.line_search, search, point.value, trial.slope, self.eps, ends_solve
-        )
+    def ends_solve(self, start: Start, point: EvaluatedPoint) -> Array:
+        """Whether the solve would end at this point, so that its search need go no further."""
+        return self.tolerance.is_met(point) | _divergence.has_diverged(start, point, self.eps)
 
     def finish_iteration(
         self, state: IterationState, search: SearchState, trial: Trial
@@ -112,7 +119,7 @@ class Iteration:
         """Act on a search that has ended with `trial`."""
         moved = self._is_new_iterate(state, search, trial.point)
         taken = fusion_barrier(moved | _is_requested_point(state, trial.point))
-        best = _update_best(state, search, trial.point, taken)
+        best = _update_best(self.domain, state, search, trial.point, taken)
         best, iterate = select_after(best, taken, trial.point, state.iterate)
         new = state._replace(
             iterate=iterate,
@@ -148,8 +155,13 @@ class Iteration:
             value=iterate.value,
             x=iterate.x,
             x_norm=iterate.x_norm,
+            fall=before.iterate.value - iterate.value,
         )
-        return self.direction_rule.next_direction(before.direction, step)
+        last = self.domain.as_taken(
+            before.iterate.x, before.iterate.grad, step.size, before.direction
+        )
+        new = self.direction_rule.next_direction(last, step)
+        return self.domain.restrict(iterate.x, iterate.grad, new)
 
     def _is_new_iterate(
         self, state: IterationState, search: SearchState, point: EvaluatedPoint
@@ -178,7 +190,7 @@ class Iteration:
         )
         start, progress = select(
             state.phase == STARTING,
-            (Start.at(point), _progress.init_progress(point)),
+            (Start.at(point, state.start.size), _progress.init_progress(point)),
             (state.start, select(state.is_searching, progress, state.progress)),
         )
         state = state._replace(start=start, progress=progress)
@@ -247,7 +259,7 @@ def _is_requested_point(state: IterationState, point: EvaluatedPoint) -> Array:
 
 
 def _update_best(
-    state: IterationState, search: SearchState, point: EvaluatedPoint, taken: Array
+    domain: Domain, state: IterationState, search: SearchState, point: EvaluatedPoint, taken: Array
 ) -> BestPoint:
     """The best point, which changes if the search has passed over a lower one than it ends at."""
     value = jnp.where(taken, point.value, state.iterate.value)
@@ -255,7 +267,7 @@ def _update_best(
         search.lowest_value < jnp.minimum(state.best.value, value)
     )
     lowest = functools.partial(
-        _vectors.move, state.iterate.x, search.lowest_step, state.direction.vector
+        domain.move, state.iterate.x, search.lowest_step, state.direction.vector
     )
     x = lazy_select(passed_over, lowest, state.best.x, reads=state.best.x)
     return BestPoint(x, jnp.where(passed_over, search.lowest_value, state.best.value))

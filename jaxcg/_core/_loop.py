@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcg._base._packing import Packed, Packing
 from jaxcg._base._vectors import Vector
-from jaxcg._core import _line_search, _pause
+from jaxcg._core import _pause
 from jaxcg._core._iteration import Iteration
 from jaxcg._core._point import Objective
 from jaxcg._core._state import DONE, IterationState
@@ -61,13 +61,11 @@ class Loop:
         # Under `vmap` a member that waits is iterated too, and the outcome dropped. With its search
         # over, it prolongs no other's and makes no call to the user's callback.
         search = search._replace(status=jnp.where(active, search.status, FAILED))
-        if iteration.line_search.probe:
-            search = _line_search.run_probe(objective, search, point.x, direction, iteration.eps)
-        search, trial = _line_search.run_trials(
-            objective, search, point, direction, iteration.check_trial, state.start, carry.latest
+        search, trial = iteration.searcher.run(
+            objective, search, point, direction, iteration.ends_solve, state.start, carry.latest
         )
         state = iteration.finish_iteration(state, search, trial)
-        return _Carry(state, carry.test, (trial.point.x, trial.point.grad))
+        return _Carry(state, carry.test, (trial.point.x, trial.point.gradient))
 
     def _resume(self, carry: _Carry) -> _Carry:
         state, test = _pause.resume(self.iteration, carry.state, carry.test, *carry.latest)

@@ -6,7 +6,8 @@ A solve without `gtol` pauses when it stops making progress, or has any reason t
     TESTING       run the stationarity test, one evaluation at a time; if it fails,
     NEWTON_STEP   search along the step that it found, and go on iterating.
 
-Any solve that ends in failure first goes back to the best point that it saw, in RETURNING.
+Any solve that ends in failure first goes back to the best point that it saw, in RETURNING. One
+whose start is on a bound, and not finite there, starts again from just inside.
 """
 
 import jax.numpy as jnp
@@ -16,12 +17,14 @@ from jaxcg._base import _vectors
 from jaxcg._base._status import Status, first_of
 from jaxcg._base._vectors import Vector, select
 from jaxcg._core import _divergence, _newton, _state, _stationarity
+from jaxcg._core._domain import Domain
 from jaxcg._core._iteration import Iteration
 from jaxcg._core._state import (
     DONE,
     ITERATING,
     NEWTON_STEP,
     RETURNING,
+    STARTING,
     TESTING,
     TRYING_ZERO,
     IterationState,
@@ -66,6 +69,7 @@ def resume(
             (_begin_test(iteration, state, allowance), init_test(iteration, state)),
         )
     new = _end_or_return(iteration, new, may_return=state.phase != RETURNING)
+    new = _start_inside(iteration, new)
     new = new._replace(paused=jnp.zeros_like(state.paused))
     return select(state.paused, (new, new_test), (state, test))
 
@@ -74,13 +78,14 @@ def _begin_test(
     iteration: Iteration, state: IterationState, allowance: Allowance
 ) -> IterationState:
     """Try the tiny variables at zero, or else ask for the test's perturbation, or else end."""
-    point, memory = state.iterate, state.test_memory
+    point, memory, domain = state.iterate, state.test_memory, iteration.domain
     in_doubt = ~_is(state.status, Status.CONVERGED, Status.UNBOUNDED, Status.CALLBACK)
     testable = in_doubt & point.is_finite & (state.phase != RETURNING)
     testable &= state.evaluations_left(iteration.max_evals, iteration.eps) > 0
-    testing = _request(state, TESTING, _stationarity.perturbation(point, memory, allowance))
+    perturbation = _stationarity.perturbation(point, memory, allowance)
+    testing = _request(state, TESTING, domain.reflect(point.x, perturbation))
 
-    move = _stationarity.move_to_zero(point, state.progress.x_size)
+    move = domain.inward_part(point.x, _stationarity.move_to_zero(point, state.progress.x_size))
     slope, length = _vectors.reduce(
         point.value.dtype, sums=[_vectors.multiply(point.grad, move)], max_norms=[move]
     )
@@ -104,15 +109,21 @@ def _continue_test(
     point, memory = state.iterate, state.test_memory
     spent = state.evaluations_left(iteration.max_evals, iteration.eps) <= 0
     last = spent | (state.nit >= iteration.max_iter)
+    grad = iteration.domain.without_held(point.x, point.grad, grad)
     test, move = _stationarity.advance(test, point, memory, x, grad, last)
     is_minimiser, finished = _stationarity.decide(test, point, memory, allowance, state.nit, last)
     finished |= spent
-    after = _after_test(state, test, is_minimiser, last, spent)
+    after = _after_test(iteration.domain, state, test, is_minimiser, last, spent)
     return select(finished, after, _request(state, TESTING, move)), test
 
 
 def _after_test(
-    state: IterationState, test: StationarityTest, is_minimiser: Array, last: Array, spent: Array
+    domain: Domain,
+    state: IterationState,
+    test: StationarityTest,
+    is_minimiser: Array,
+    last: Array,
+    spent: Array,
 ) -> IterationState:
     """End the solve, or search along Newton's step."""
     memory, newton = state.test_memory, test.newton
@@ -136,10 +147,9 @@ def _after_test(
         (test.explained & _is(state.status, Status.LINE_SEARCH_FAILED), Status.STALLED),
     ]
     state = state._replace(status=first_of(reasons, otherwise=state.status), test_memory=memory)
-    slope = _vectors.dot(newton.decrement.dtype, state.iterate.grad, newton.step)
-    return select(
-        goes_on, _request(state, NEWTON_STEP, newton.step, slope), _with_phase(state, DONE)
-    )
+    step = domain.inward_part(state.iterate.x, newton.step)
+    slope = _vectors.dot(newton.decrement.dtype, state.iterate.grad, step)
+    return select(goes_on, _request(state, NEWTON_STEP, step, slope), _with_phase(state, DONE))
 
 
 def _end_or_return(
@@ -155,6 +165,16 @@ def _end_or_return(
     returns &= state.has_seen_better(iteration.eps) & (state.nfev < iteration.max_evals)
     back = _request(state, RETURNING, _vectors.subtract(state.best.x, state.iterate.x))
     return select(returns, back, state)
+
+
+def _start_inside(iteration: Iteration, state: IterationState) -> IterationState:
+    """Start again just off the bounds, if the first evaluation was on one and was not finite."""
+    point = state.iterate
+    if (move := iteration.domain.push_inside(point.x)) is None:
+        return state
+    again = ~point.is_finite & (state.nfev == 1) & (iteration.max_evals > 1)
+    again &= _vectors.max_norm(point.value.dtype, move) > 0
+    return select(again, _request(state, STARTING, move), state)
 
 
 def _request(

@@ -1,17 +1,25 @@
 """A point at which the objective has been evaluated."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector
 from jaxcg._base._xla import fusion_barrier
+from jaxcg._core._domain import Box, Domain
 
-Objective: TypeAlias = Callable[[Vector], tuple[Array, Any]]  # Returns the value and `aux`.
+
+class Objective(Protocol):
+    """A function that JAX can call, and the way to its gradient."""
+
+    def __call__(self, x: Vector) -> tuple[Array, Any]:
+        """The value and `aux`."""
+
+    def linearize(self, x: Vector) -> tuple[Array, Any, Callable[[], Vector]]:
+        """The value, `aux`, and a function that does the rest of the work for the gradient."""
 
 
 class EvaluatedPoint(NamedTuple):
@@ -19,14 +27,20 @@ class EvaluatedPoint(NamedTuple):
 
     x: Vector
     value: Array
-    grad: Vector
+    grad: Vector  # With bounds, the projected gradient.
     aux: Any
     grad_norm: Array  # NaN if anything at this point is not finite.
     x_norm: Array
+    unprojected: Vector | None = None  # With bounds, the true gradient.
 
     @property
     def is_finite(self) -> Array:
         return ~jnp.isnan(self.grad_norm)
+
+    @property
+    def gradient(self) -> Vector:
+        """The true gradient, with or without bounds."""
+        return self.grad if self.unprojected is None else self.unprojected
 
 
 class Trial(NamedTuple):
@@ -37,29 +51,27 @@ class Trial(NamedTuple):
     direction_norm: Array
 
 
-def unevaluated(x: Vector, aux: Any, zero: Array) -> EvaluatedPoint:
+def unevaluated(domain: Domain, x: Vector, aux: Any, zero: Array) -> EvaluatedPoint:
     """`x` before its evaluation. `zero` has the type of all scalars."""
-    return EvaluatedPoint(x, zero, [jnp.zeros_like(block) for block in x], aux, zero, zero)
+    grad = [jnp.zeros_like(block) for block in x]
+    return EvaluatedPoint(x, zero, grad, aux, zero, zero, grad if isinstance(domain, Box) else None)
 
 
 def make_trial(
-    x: Vector, value: Array, grad: Vector, aux: Any, direction: Vector, dtype: Any
+    domain: Domain, x: Vector, value: Array, grad: Vector, aux: Any, direction: Vector, dtype: Any
 ) -> Trial:
     """The trial for a value and a gradient that have been computed at `x`."""
+    unprojected, grad = grad if isinstance(domain, Box) else None, domain.project(x, grad)
     slope, grad_norm, x_norm, direction_norm = _vectors.reduce(
-        dtype, sums=[_vectors.multiply(grad, direction)], max_norms=[grad, x, direction]
+        dtype,
+        sums=[_vectors.multiply(grad, domain.inward_part(x, direction))],
+        max_norms=[grad, x, direction],
     )
     value = value.astype(dtype)
     finite = jnp.isfinite(value) & jnp.isfinite(grad_norm) & jnp.isfinite(x_norm)
-    point = EvaluatedPoint(x, value, grad, aux, jnp.where(finite, grad_norm, jnp.nan), x_norm)
+    grad_norm = jnp.where(finite, grad_norm, jnp.nan)
+    point = EvaluatedPoint(x, value, grad, aux, grad_norm, x_norm, unprojected)
     return Trial(point, fusion_barrier(jnp.where(finite, slope, jnp.nan)), direction_norm)
-
-
-def evaluate(objective: Objective, x: Vector, step: Array, direction: Vector) -> Trial:
-    """The trial at `x + step * direction`."""
-    x = _vectors.move(x, step, direction)
-    (value, aux), grad = jax.value_and_grad(objective, has_aux=True)(x)
-    return make_trial(x, value, grad, aux, direction, step.dtype)
 
 
 def value_eps(x: Vector, value_dtype: Any) -> float:

@@ -23,9 +23,9 @@ from jaxcg._base._vectors import Vector
 from jaxcg._base._xla import fusion_barrier
 from jaxcg._direction._pair import CurvaturePair
 
-_DECAY = 0.9  # The sums span about as many steps as the memory of L-BFGS does.
+_DECAY = 0.5  # The sums span a few steps, and so follow a Hessian that changes.
 _MIN_PAIRS = 6  # A diagonal fits any few pairs well.
-_MARGIN = 8.0  # Noise alone lowers `a` by a factor of up to 3 on the CUTEst problems.
+_MARGIN = 3.0  # Noise alone lowers `a` by a factor of up to this.
 
 
 class DiagonalScaling(NamedTuple):

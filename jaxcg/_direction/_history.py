@@ -8,7 +8,8 @@ Nocedal and Schnabel, 1994):
 
 `R⁻¹` is kept explicitly. A new pair adds one column to it, and dropping the oldest only deletes a
 row and a column, so the pairs can sit in a ring in any order and nothing is ever shifted. The rows
-are stored normalised, which changes only `D`.
+are stored normalised, which changes only `D`. So does scaling `y` to the curvature at the end of
+its step, in place of the mean along it.
 """
 
 import functools
@@ -22,9 +23,11 @@ from jaxcg._base._vectors import Vector
 from jaxcg._direction._pair import CurvaturePair
 from jaxcg._direction._rule import Preconditioner
 
+_SMALL = 16  # Up to this many pairs, the fewest kernels are fastest; beyond, the fewest passes.
+
 
 class PairHistory(NamedTuple):
-    """The latest pairs. A slot whose row and column of `inverse` are zero takes no part."""
+    """The latest pairs. Slots fill in order, and those from `count` on take no part."""
 
     steps: Vector  # S. Each block has a leading axis of slots.
     changes: Vector  # Y.
@@ -55,33 +58,50 @@ def update_history(
 
     steps = list(map(store, history.steps, pair.s))
     projection = _project(steps, grad, like=history.diagonal)
-    new = jnp.arange(size, dtype=jnp.int32) == slot
+    new, count = jnp.arange(size, dtype=jnp.int32) == slot, jnp.where(keep, history.count + 1, 0)
     # The oldest pair's column is zero off the diagonal, so the other rows do not see it.
     s_y = (projection - history.projection) * pair.y_factor
     column = jnp.where(new, 1, -_times(history.inverse, s_y)) * pair.inverse_s_y
-    older = jnp.where(new[:, None], 0, history.inverse)
     return PairHistory(
         steps=steps,
         changes=list(map(store, history.changes, pair.y)),
-        inverse=jnp.where(keep, jnp.where(new[None, :], column[:, None], older), 0),
-        diagonal=jnp.where(keep, jnp.where(new, pair.ratio * pair.s_y, history.diagonal), 0),
+        inverse=_with_column(history.inverse, slot, _in_use(count, column)),
+        diagonal=jnp.where(
+            keep, jnp.where(new, pair.ratio * pair.s_y / pair.end_ratio, history.diagonal), 0
+        ),
         projection=projection,
-        count=jnp.where(keep, history.count + 1, 0),
+        count=count,
     )
 
 
 def apply_inverse_hessian(history: PairHistory, grad: Vector, initial: Preconditioner) -> Vector:
     """`H g`, for the gradient that `update_history` last saw. `initial` applies `H₀`."""
-    u = _times(history.inverse, history.projection)
+    u = _in_use(history.count, _times(history.inverse, history.projection))
     r = initial(_vectors.subtract(grad, [_combine(rows, u) for rows in history.changes]))
     residual = history.diagonal * u - _project(history.changes, r, like=u)
-    weights = _times(history.inverse.T, residual)
+    weights = _in_use(history.count, _times(history.inverse, residual, transposed=True))
     return _vectors.add(r, [_combine(rows, weights) for rows in history.steps])
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    """The product with a small matrix, in a form that fuses with what computes the vector."""
-    return jnp.sum(matrix * vector[None], axis=1)
+def _in_use(count: Array, entries: Array) -> Array:
+    """One entry for each slot, with zero for the slots that hold no pair."""
+    return jnp.where(jnp.arange(entries.size, dtype=jnp.int32) < count, entries, 0)
+
+
+def _with_column(matrix: Array, slot: Array, column: Array) -> Array:
+    """The matrix with zeros in this row, and then with this column."""
+    if len(matrix) <= _SMALL:
+        new = jnp.arange(len(matrix), dtype=jnp.int32) == slot
+        return jnp.where(new[None, :], column[:, None], jnp.where(new[:, None], 0, matrix))
+    column, slot = _xla.order_after(column, slot)
+    cleared = lax.dynamic_update_index_in_dim(matrix, jnp.zeros_like(column), slot, 0)
+    return _xla.fusion_barrier(lax.dynamic_update_index_in_dim(cleared, column, slot, 1))
+
+
+def _times(matrix: Array, vector: Array, transposed: bool = False) -> Array:
+    if len(matrix) <= _SMALL:  # In this form it fuses with what computes the vector.
+        return jnp.sum((matrix.T if transposed else matrix) * vector[None], axis=1)
+    return _combine(matrix, vector) if transposed else _rows_dot(matrix, vector)
 
 
 def _rows_dot(rows: Array, vector: Array) -> Array:

@@ -18,11 +18,20 @@ from jaxcg._direction._rule import Direction, Preconditioner, Step, guess_withou
 from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
 
+_GAMMA_DECAY = 0.95  # For each iteration, of the largest recent γ.
+
 
 class LbfgsState(NamedTuple):
     history: PairHistory
     scaling: DiagonalScaling | None  # Unless the user gave a preconditioner.
     restart: RestartState
+    gammas: tuple[Array, ...] | None = None  # With a long memory, the recent γ of each kind of H₀.
+
+
+def long_memory_of(state: object) -> int:
+    """How many pairs the state of any rule holds as a long memory; zero if it has none."""
+    is_long = isinstance(state, LbfgsState) and state.gammas is not None
+    return state.history.diagonal.shape[-1] if is_long else 0  # type: ignore[attr-defined]
 
 
 class _InitialMatrix(NamedTuple):
@@ -30,33 +39,40 @@ class _InitialMatrix(NamedTuple):
 
     apply: Preconditioner
     has_curvature: Array | bool  # Whether `−H₀ g` has about the right length.
+    gammas: tuple[Array, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class Lbfgs:
-    """The rule of L-BFGS with `memory` pairs. A restart forgets the pairs."""
+    """The rule of L-BFGS with `memory` pairs. A restart forgets the pairs.
+
+    A long memory holds the stiff directions, so that `H₀` is left with the soft ones. It therefore
+    takes the largest recent `γ`, which on the benchmark's regressions saves a third of the values.
+    """
 
     memory: int
     restart: Restart
     preconditioner: Preconditioner | None
+    is_long: bool = False
 
     def init(self, x: Vector, zero: Array) -> LbfgsState:
         scaling = _diagonal.init(x, zero) if self.preconditioner is None else None
-        return LbfgsState(_history.init(x, self.memory, zero), scaling, _restart.init(zero))
+        gammas = (zero,) * (1 if scaling is None else 2) if self.is_long else None
+        return LbfgsState(_history.init(x, self.memory, zero), scaling, _restart.init(zero), gammas)
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
         state: LbfgsState = last.state
-        pair = curvature_pair(last.vector, step)
+        pair = curvature_pair(last, step)
         counts = _restart.count_step(self.restart, state.restart, step)
         due = is_restart_due(self.restart, counts, self.preconditioner, last, step)
         keep = pair.has_positive_curvature & ~due
 
         history = _history.update_history(state.history, pair, step.grad, keep)
         if state.scaling is None:
-            scaling, initial = None, self._from_preconditioner(pair, keep)
+            scaling, initial = None, self._from_preconditioner(pair, keep, state.gammas)
         else:
             scaling = _diagonal.update_scaling(state.scaling, pair)
-            initial = _from_scaling(scaling, pair, keep, step.grad_norm)
+            initial = _from_scaling(scaling, pair, keep, step.grad_norm, state.gammas)
         vector = _vectors.scale(
             -1, _history.apply_inverse_hessian(history, step.grad, initial.apply)
         )
@@ -65,23 +81,41 @@ class Lbfgs:
         # Without curvature the vector is the steepest descent, divided by its largest entry.
         guess = jnp.where(initial.has_curvature, one, guess_without_curvature(step, slope, 1))
         unit = jnp.where(initial.has_curvature, one, step.grad_norm)
-        state = LbfgsState(history, scaling, _restart.reset_if(~keep, self.restart, counts))
+        counts = _restart.reset_if(~keep, self.restart, counts)
+        state = LbfgsState(history, scaling, counts, initial.gammas if self.is_long else None)
         return Direction(vector, unit, slope, guess, ~keep, state)
 
     def needs_high_accuracy(self, direction: Direction) -> None:
         return None
 
-    def _from_preconditioner(self, pair: CurvaturePair, keep: Array) -> _InitialMatrix:
+    def _from_preconditioner(
+        self, pair: CurvaturePair, keep: Array, recent: tuple[Array, ...] | None
+    ) -> _InitialMatrix:
         """`γ P`, where `γ = s·y / y·Py` as in (7.20) of Nocedal and Wright."""
         precondition = self.preconditioner
         assert precondition is not None
         y_p_y = _vectors.dot(pair.s_y.dtype, pair.y, precondition(pair.y))
-        gamma = jnp.where(keep, pair.ratio * pair.s_y / y_p_y, 1)
-        return _InitialMatrix(lambda vector: _vectors.scale(gamma, precondition(vector)), True)
+        gammas = _largest_recent([pair.ratio * pair.s_y / y_p_y], recent, keep)
+        gamma = jnp.where(keep, gammas[0], 1)
+        return _InitialMatrix(lambda v: _vectors.scale(gamma, precondition(v)), True, gammas)
+
+
+def _largest_recent(
+    latest: list[Array], recent: tuple[Array, ...] | None, keep: Array
+) -> tuple[Array, ...]:
+    """Each latest `γ`, or its decayed predecessor if there is one and that is larger."""
+    if recent is None:
+        return tuple(latest)
+    pairs = zip(latest, recent, strict=True)
+    return tuple(jnp.where(keep, jnp.fmax(new, _GAMMA_DECAY * old), 0) for new, old in pairs)
 
 
 def _from_scaling(
-    scaling: DiagonalScaling, pair: CurvaturePair, keep: Array, grad_norm: Array
+    scaling: DiagonalScaling,
+    pair: CurvaturePair,
+    keep: Array,
+    grad_norm: Array,
+    recent: tuple[Array, ...] | None,
 ) -> _InitialMatrix:
     """`γ P`, where `P` is the learnt diagonal if that is worthwhile, and otherwise the identity."""
     diagonal, y_y = _diagonal.best_diagonal(scaling), _vectors.multiply(pair.y, pair.y)
@@ -92,9 +126,10 @@ def _from_scaling(
     worthwhile = _diagonal.is_worthwhile(scaling, steps, changes, best)
     per_y_p_y, per_y_y, per_changes, per_norm = reciprocals(y_p_y, y_y_sum, changes, grad_norm)
     s_y, without_pair = pair.ratio * pair.s_y, jnp.where(worthwhile, best * per_changes, per_norm)
+    gammas = _largest_recent([s_y * per_y_p_y, s_y * per_y_y], recent, keep)
     gamma, identity_gamma = together(
-        jnp.where(worthwhile, jnp.where(keep, s_y * per_y_p_y, 1), 0),
-        jnp.where(keep, s_y * per_y_y, without_pair),
+        jnp.where(worthwhile, jnp.where(keep, gammas[0], 1), 0),
+        jnp.where(keep, gammas[1], without_pair),
     )
 
     def entry(v: Array, p: Array, gamma: Array, identity_gamma: Array) -> Array:
@@ -103,7 +138,7 @@ def _from_scaling(
     def apply(vector: Vector) -> Vector:
         return _vectors.entrywise(entry, vector, diagonal, gamma, identity_gamma)
 
-    return _InitialMatrix(apply, keep | (gamma > 0))
+    return _InitialMatrix(apply, keep | (gamma > 0), gammas)
 
 
 def is_restart_due(
@@ -143,7 +178,10 @@ class LbfgsConjugateGradient:
         return self.lbfgs.init(x, zero)
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
-        newton = self.lbfgs.next_direction(last, step)
+        # As if on a parabola, the newest pair is stored unchanged, which the products below need.
+        newton = self.lbfgs.next_direction(
+            last, step._replace(quadratic_error=jnp.zeros_like(step.size))
+        )
         counts = _restart.count_step(self.restart, last.state.restart, step)
         due = is_restart_due(self.restart, counts, self.lbfgs.preconditioner, last, step)
 

@@ -7,7 +7,9 @@ from jax import Array
 
 from jaxcg._base import _vectors, _xla
 from jaxcg._base._vectors import Vector
-from jaxcg._direction._rule import Step
+from jaxcg._direction._rule import Direction, Step
+
+_MOST_CHANGE = 3.0  # In the curvature within one step, as far as a cubic is believed.
 
 
 class CurvaturePair(NamedTuple):
@@ -24,10 +26,11 @@ class CurvaturePair(NamedTuple):
     inverse_ratio: Array
     y_factor: Array  # What `y` was multiplied by.
     has_positive_curvature: Array
+    end_ratio: Array  # The curvature along `s` at the end of the step, relative to its mean.
 
 
-def curvature_pair(direction: Vector, step: Step) -> CurvaturePair:
-    y = _vectors.subtract(step.grad, step.previous_grad)
+def curvature_pair(last: Direction, step: Step) -> CurvaturePair:
+    direction, y = last.vector, _vectors.subtract(step.grad, step.previous_grad)
     d_y, d_norm, y_norm = _vectors.reduce(
         step.size.dtype, sums=[_vectors.multiply(direction, y)], max_norms=[direction, y]
     )
@@ -43,4 +46,11 @@ def curvature_pair(direction: Vector, step: Step) -> CurvaturePair:
     s = _vectors.entrywise(normalise, direction, d_factor, positive)
     y = _vectors.entrywise(normalise, y, y_factor, positive)
     s, y = _xla.fusion_barrier((s, y))
-    return CurvaturePair(s, y, s_y, ratio, inverse_s_y, inverse_ratio, y_factor, positive)
+
+    # The cubic through the values and slopes at both ends (Biggs, 1973), if the values resolve it.
+    end_ratio = 4 + 6 * (step.fall * per_size + last.slope) * per_d_y
+    resolved = (step.quadratic_error > 0) & jnp.isfinite(step.quadratic_error + end_ratio)
+    end_ratio = jnp.where(resolved, jnp.clip(end_ratio, 1 / _MOST_CHANGE, _MOST_CHANGE), 1)
+    return CurvaturePair(
+        s, y, s_y, ratio, inverse_s_y, inverse_ratio, y_factor, positive, end_ratio
+    )

@@ -36,6 +36,7 @@ class Step(NamedTuple):
     value: Array
     x: Vector
     x_norm: Array
+    fall: Array  # In the value. It is not read if `quadratic_error` is infinite.
 
 
 class DirectionRule(Protocol):

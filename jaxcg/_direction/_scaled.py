@@ -44,28 +44,30 @@ class Scaled:
         state: ScaledState = last.state
         dtype = step.size.dtype
 
-        def learn(old: tuple[Vector, DiagonalScaling, Array]) -> tuple[Any, ...]:
-            scaling = _diagonal.update_scaling(old[1], curvature_pair(last.vector, step))
+        def learn(old: tuple[Vector, DiagonalScaling, Array, Array]) -> tuple[Any, ...]:
+            vector, grad = _xla.depending_on(old[2], (last.vector, step.grad))
+            pair = curvature_pair(last._replace(vector=vector), step._replace(grad=grad))
+            scaling = _diagonal.update_scaling(old[1], pair)
             scales, changed = _choose_scales(dtype, old[0], scaling)
-            return scales, scaling, changed
+            x_norm = _vectors.max_norm(dtype, _vectors.entrywise(jnp.divide, step.x, scales))
+            return scales, scaling, changed, x_norm
 
-        known = (state.scales, state.scaling, step.size < 0)
+        # The size of x matters only for a fresh start, which is always due to learn.
+        known = (state.scales, state.scaling, step.size < 0, step.x_norm)
         if _vectors.dimension(step.grad) < _LARGE:
-            scales, scaling, changed = learn(known)
+            scales, scaling, changed, x_norm = learn(known)
         else:
             count = state.inner.iterations
             due = (step.size == 0) | (count < _STRIDE // 2) | (count % _STRIDE == 0)
-            scales, scaling, changed = _xla.update_if(due, learn, known)
+            scales, scaling, changed, x_norm = _xla.update_if(due, learn, known)
 
         grad = _vectors.multiply(scales, step.grad)
-        x, vector = (_vectors.entrywise(jnp.divide, v, scales) for v in (step.x, last.vector))
-        grad_norm, x_norm = _vectors.reduce(dtype, max_norms=[grad, x])
+        vector = _vectors.entrywise(jnp.divide, last.vector, scales)
         scaled_step = step._replace(
             size=jnp.where(changed, 0, step.size),
             previous_grad=_vectors.multiply(scales, step.previous_grad),
             grad=grad,
-            grad_norm=grad_norm,
-            x=x,
+            grad_norm=_vectors.max_norm(dtype, grad),
             x_norm=x_norm,
         )
         new = self.inner.next_direction(

@@ -1,6 +1,5 @@
 """What optax hands to a stage, checked and put in the form that the solver's parts take."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxcg._base import _traced
-from jaxcg._base._traced import Traced
+from jaxcg._base import _signature, _traced
 from jaxcg._base._vectors import Tree
-from jaxcg._problem import _objective
+from jaxcg._problem import _bounds, _objective, _outputs
+from jaxcg._problem._bounds import Bounds
+from jaxcg._problem._objective import TracedObjective
 
 _CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
 
@@ -23,7 +23,8 @@ class Given(NamedTuple):
     params: Tree
     value: Any
     grad: Tree
-    objective: Traced  # `value_fn` with its keywords. It returns the value and `None`.
+    objective: TracedObjective  # `value_fn` with its keywords.
+    bounds: Bounds | None
     untouched: list[bool]  # For each leaf, whether `updates` is the very array that `grad` is.
 
 
@@ -74,49 +75,63 @@ def find_value_fn(stage: str, extra: dict[str, Any], value_fn: Any) -> Callable[
 
 
 def gather(
-    updates: Tree, params: Tree, extra: dict[str, Any], value_fn: Callable[..., Any], point: Tree
+    updates: Tree,
+    params: Tree,
+    extra: dict[str, Any],
+    value_fn: Callable[..., Any],
+    point: Tree,
+    bounds: Any = None,
 ) -> Given:
     """The arguments of an update in the types of `point`, with the objective as it is now."""
     value, grad = extra.get("value"), extra.get("grad")
     keywords = {k: v for k, v in extra.items() if k not in ("value", "grad", "value_fn")}
     x, passed = like("params", params, point), like("updates", updates, point)
     objective = _trace_objective(value_fn, x, _accepted(value_fn, keywords))
+    box = _bounds.parse(bounds, x)
     if value is None or grad is None:
-        return Given(passed, x, None, None, objective, [])
+        return Given(passed, x, None, None, objective, box, [])
     if _is_masked(params):  # `optax.masked` leaves keywords as they are, unless told otherwise.
         grad = jax.tree.map(lambda p, g: p if _is_gap(p) else g, params, grad, is_leaf=_is_gap)
     pairs = zip(jax.tree.leaves(updates), jax.tree.leaves(grad), strict=False)
-    return Given(passed, x, value, like("grad", grad, point), objective, [u is g for u, g in pairs])
+    return Given(
+        passed, x, value, like("grad", grad, point), objective, box, [u is g for u, g in pairs]
+    )
 
 
-def _trace_objective(value_fn: Callable[..., Any], x: Tree, keywords: dict[str, Any]) -> Traced:
-    def value(params: Tree, keywords: dict[str, Any]) -> Any:
-        output = value_fn(params, **keywords)
+def _trace_objective(
+    value_fn: Callable[..., Any], x: Tree, keywords: dict[str, Any]
+) -> TracedObjective:
+    leaves, structure = jax.tree.flatten(x)
+
+    def value(leaves: list[jax.Array], keywords: dict[str, Any]) -> Any:
+        output = value_fn(jax.tree.unflatten(structure, leaves), **keywords)
         if isinstance(output, (tuple, list)):
             raise TypeError(
                 "value_fn must return the value alone. For a loss that returns (value, aux), pass "
                 "value_fn=lambda params: loss(params)[0]."
             )
-        return _objective.value_and_aux(output, has_aux=False)
+        return _outputs.value_and_aux(output, has_aux=False)
 
     try:
-        return _traced.with_derivative_rules(_traced.trace("value_fn", value, x, keywords), x)
+        traced = _traced.trace("value_fn", value, leaves, keywords)
+        mode = _objective.choose_mode(traced, leaves, "Write the loop as a lax.scan.")
+        return _objective.traced_objective(traced, None, mode, leaves)
     except Exception as error:
-        if _is_masked(x):
-            error.add_note(
-                "Under optax.partition, masked or selective_transform, value_fn is given only "
-                "this stage's parameters, with a MaskedNode for each of the others, and must fill "
-                "those in itself. To hold some parameters fixed, it is simpler to write "
-                "optax.chain(optax.freeze(mask), jaxcg.cg())."
-            )
-        raise
+        if not _is_masked(x):
+            raise
+        raise TypeError(
+            "Under optax.partition, masked or selective_transform, value_fn is given only this "
+            "stage's parameters, with a MaskedNode for each of the others, and must fill those in "
+            "itself. To hold some parameters fixed, it is simpler to write "
+            f"optax.chain(optax.freeze(mask), jaxcg.cg()). value_fn raised {error!r}."
+        ) from error
 
 
 def _accepted(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
     """The keywords that `value_fn` takes: a chain hands every keyword to every stage."""
     if not extra:
         return {}
-    parameters = list(inspect.signature(value_fn).parameters.values())
+    parameters = _signature.parameters(value_fn)
     if any(p.kind is p.VAR_KEYWORD for p in parameters):
         return extra
     names = {p.name for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}

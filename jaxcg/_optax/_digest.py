@@ -25,8 +25,6 @@ def digest(objective: Traced) -> Array:
     """A `uint32` that changes when the program of `objective` does, or any of its constants."""
     known, total = zlib.crc32(objective.program.fingerprint.digest), jnp.zeros((), jnp.uint32)
     for data in objective.constants:
-        if isinstance(data, jax.Ref):
-            data = data[...]
         if isinstance(data, jax.Array) and jnp.issubdtype(data.dtype, jax.dtypes.prng_key):
             data = jax.random.key_data(data)
         if is_traced(data) or not getattr(data, "is_fully_addressable", True):

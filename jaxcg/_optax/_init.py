@@ -45,7 +45,9 @@ def search_state(rule: LineSearch, x: Tree) -> ScaleByWolfeLinesearchState:
     state = ScaleByWolfeLinesearchState(
         version=count + VERSION,
         value=zero + jnp.inf,
-        grad=x,
+        # A caller may hand this back through earlier stages. Unlike zeros, it then shows which
+        # entries those have frozen.
+        grad=jax.tree.map(lambda zeros: zeros + float(jnp.finfo(zeros.dtype).tiny) ** 0.5, x),
         learning_rate=zero,
         status=count + int(Status.RUNNING),
         num_linesearch_steps=count,

@@ -5,24 +5,28 @@ still pass the value and gradient from before. `find_origin` finds out.
 """
 
 import dataclasses
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcg._base import _vectors, _xla
+from jaxcg._base import _vectors
 from jaxcg._base._status import Status, first_of
 from jaxcg._base._vectors import Tree, Vector, select
-from jaxcg._core import _line_search, _point
-from jaxcg._core._point import EvaluatedPoint, Objective, Trial
+from jaxcg._core import _point
+from jaxcg._core._domain import Domain
+from jaxcg._core._line_search import LineSearcher
+from jaxcg._core._point import EvaluatedPoint, Objective
+from jaxcg._direction._rule import DirectionRule
 from jaxcg._optax import _conversion
 from jaxcg._optax._arguments import Given
 from jaxcg._optax._conversion import Flattening
 from jaxcg._optax._digest import digest
 from jaxcg._optax._states import VERSION, CGState, ScaleByWolfeLinesearchState
-from jaxcg.linesearch import LineSearch, _start, _trial
-from jaxcg.linesearch._state import ACCEPTED, FAILED, SearchMemory, SearchState, init_memory
+from jaxcg._problem import _bounds, _tuning
+from jaxcg.linesearch import LineSearch, _start
+from jaxcg.linesearch._state import ACCEPTED, FAILED, SearchMemory, init_memory
 
 State = TypeVar("State", CGState, ScaleByWolfeLinesearchState)
 
@@ -51,46 +55,40 @@ class Origin:
     """The parameters of an update, with a value and a gradient that can be trusted."""
 
     objective: Objective
-    rule: LineSearch
-    eps: float
+    searcher: LineSearcher
     flat: Flattening
-    point: EvaluatedPoint
+    params: Vector
+    point: EvaluatedPoint  # At the parameters, unless bounds have moved it.
     digest: Array
-    evaluated: Array  # Whether `point` had to be computed.
+    evaluations: Array  # Those that it took to find `point`.
     unchanged: Array  # Whether this is the point and the objective that the last update left.
 
     def before_search(self, state: State, updates_norm: Array) -> Outcome:
         """The outcome so far. Its status is `RUNNING` if there is a search to make."""
         point, trail = self.point, state.trail
-        count, zero = self.evaluated.astype(jnp.int32), jnp.zeros_like(point.value)
+        count, zero = self.evaluations, jnp.zeros_like(point.value)
         reasons = [
             (~(point.is_finite & jnp.isfinite(updates_norm)), Status.NON_FINITE),
             (point.grad_norm == 0, Status.CONVERGED),
         ]
         status = first_of(reasons, otherwise=jnp.full_like(count, int(Status.RUNNING)))
         stored = (_conversion.load_search(trail), trail.accepted_step, trail.longest_guess)
-        fresh = (init_memory(self.rule, zero), zero, zero + jnp.inf)
+        fresh = (init_memory(self.searcher.rule, zero), zero, zero + jnp.inf)
         return Outcome(point, zero, status, count, count, *select(self.unchanged, stored, fresh))
 
     def search(
         self, before: Outcome, direction: Vector, guess: Array, high_accuracy: Array | None = None
     ) -> Outcome:
         """Search along `direction`, which costs nothing if it does not point downhill."""
-        point, rule, eps = self.point, self.rule, self.eps
-
-        def check_trial(_: None, search: SearchState, trial: Trial) -> SearchState:
-            return _trial.check_trial(rule, search, trial.point.value, trial.slope, eps)
-
+        point, rule, eps = self.point, self.searcher.rule, self.searcher.eps
         non_finite = before.status == int(Status.NON_FINITE)
         slope = jnp.where(non_finite, 0, _vectors.dot(guess.dtype, point.grad, direction))
         guess = jnp.minimum(guess, before.longest_guess)
         search = _start.start_search(
             rule, before.search_memory, point.value, slope, guess, eps, high_accuracy=high_accuracy
         )
-        if rule.probe:
-            search = _line_search.run_probe(self.objective, search, point.x, direction, eps)
-        search, trial = _line_search.run_trials(
-            self.objective, search, point, direction, check_trial, None
+        search, trial = self.searcher.run(
+            self.objective, search, point, direction, lambda *_: False, None
         )
 
         failed = search.status == FAILED
@@ -115,17 +113,18 @@ class Origin:
 
     def finish_update(self, state: State, outcome: Outcome, unit: Array) -> tuple[Tree, State]:
         """The update to add, and the state after it. A step of `unit` is a step size of 1."""
-        x, end, moved, flat = self.point.x, outcome.end, outcome.step > 0, self.flat
+        x, end, moved, flat = self.params, outcome.end, outcome.step > 0, self.flat
         # A difference of points, so that adding it lands on the very point that was evaluated.
-        updates = [jnp.where(moved, new - old, 0) for new, old in zip(end.x, x, strict=True)]
+        updates = self.searcher.domain.update_to(x, end.x)
+        updates = [jnp.where(jnp.isfinite(update), update, 0) for update in updates]
         zero, finite = jnp.zeros_like(outcome.step), end.is_finite
-        fresh = (init_memory(self.rule, zero), zero, zero + jnp.inf)
+        fresh = (init_memory(self.searcher.rule, zero), zero, zero + jnp.inf)
         return (
             flat.tree(updates),
             state._replace(
                 version=jnp.full_like(state.version, VERSION),
                 value=jnp.where(finite, end.value, jnp.inf),
-                grad=_conjugate(flat.tree(zero_unless(finite, end.grad))),
+                grad=_conjugate(flat.tree(zero_unless(finite, end.gradient))),
                 learning_rate=jnp.where(moved, outcome.step / unit, 0),
                 status=jnp.zeros_like(state.status) + outcome.status,  # On the same mesh as before.
                 num_linesearch_steps=outcome.njev,
@@ -138,35 +137,63 @@ class Origin:
         )
 
 
-def find_origin(rule: LineSearch, given: Given, state: State) -> Origin:
+def find_origin(
+    rule: LineSearch, direction_rule: DirectionRule | None, given: Given, state: State
+) -> Origin:
     """Take the value and gradient as given, or else as stored, unless they are out of date."""
-    flat, dtype, zero = Flattening.of(given.params), state.value.dtype, jnp.zeros_like(state.value)
-
-    def objective(x: Vector) -> tuple[Array, Any]:
-        return given.objective(flat.tree(x))
-
-    x, stored = flat.vector(given.params), flat.vector(_conjugate(state.grad))
+    flat, dtype, objective = Flattening.of(given.params), state.value.dtype, given.objective
+    params, stored = flat.vector(given.params), flat.vector(_conjugate(state.grad))
+    domain = _bounds.domain(given.bounds, flat.layout, params)
     value, grad = state.value, stored
     if given.value is not None:
         value, grad = jnp.asarray(given.value, dtype).reshape(()), flat.vector(given.grad)
-    nowhere = _vectors.zeros_like(x)
-    point = _point.make_trial(x, value, grad, None, nowhere, dtype).point
+    x = domain.clip(params)
+    point = _point_at(domain, x, value, grad)
 
     in_place = _coincide(x, flat.vector(state.point)) & (state.version == VERSION)
-    hashed = digest(given.objective)
+    hashed = digest(objective.fun)
     # A failure may have come from a change that the hash cannot see.
     sound = (state.status == int(Status.RUNNING)) | (state.status == int(Status.CONVERGED))
     stale = (value == state.value) & ~(in_place & sound & (hashed == state.digest))
-    evaluated = stale | ~point.is_finite
-    # Not a `cond`, which under `vmap` would evaluate whether or not any member needs it.
-    point = _xla.update_if(
-        evaluated, lambda old: _point.evaluate(objective, old.x, zero, nowhere).point, point
-    )
+    if given.bounds is not None:
+        stale |= _vectors.max_norm(dtype, _vectors.subtract(x, params)) > 0
+    point, evaluations = _evaluate_if(stale | ~point.is_finite, objective, domain, point)
 
-    drift = _vectors.max_norm(dtype, _vectors.subtract(point.grad, stored))
+    drift = _vectors.max_norm(dtype, _vectors.subtract(point.grad, domain.project(x, stored)))
     unchanged = in_place & jnp.isfinite(state.value) & (drift <= _DRIFT * point.grad_norm)
-    eps = max(_point.value_eps(x, given.objective.output_types[0].dtype), _vectors.eps_of(zero))
-    return Origin(objective, rule, eps, flat, point, hashed, evaluated, unchanged)
+    eps = max(_point.value_eps(x, objective.value_dtype), _vectors.eps_of(state.value))
+    tuning = _tuning.Tuning.of(x, objective.cost)
+    searcher = LineSearcher(rule, tuning.accuracy(direction_rule), domain, eps, tuning.keeps_probes)
+    return Origin(objective, searcher, flat, params, point, hashed, evaluations, unchanged)
+
+
+def _point_at(domain: Domain, x: Vector, value: Array, grad: Vector) -> EvaluatedPoint:
+    return _point.make_trial(
+        domain, x, value, grad, None, _vectors.zeros_like(x), value.dtype
+    ).point
+
+
+def _evaluate_if(
+    wanted: Array, objective: Objective, domain: Domain, point: EvaluatedPoint
+) -> tuple[EvaluatedPoint, Array]:
+    """The point, evaluated anew if that is wanted, and how many evaluations that took.
+
+    If it is on a bound and not finite there, a second one is made just inside.
+    """
+
+    def evaluate(carry: tuple[Array, EvaluatedPoint, Array]) -> tuple[Array, EvaluatedPoint, Array]:
+        _, old, count = carry
+        x, again = old.x, jnp.zeros_like(wanted)
+        if (push := domain.push_inside(x)) is not None:
+            x = select(count > 0, domain.move(x, 1, push), x)
+            again = (count == 0) & (_vectors.max_norm(old.value.dtype, push) > 0)
+        value, _, gradient = objective.linearize(x)
+        new = _point_at(domain, x, value.astype(old.value.dtype), gradient())
+        return again & ~new.is_finite, new, count + 1
+
+    # Not a `cond`, which under `vmap` would evaluate whether or not any member needs it.
+    start = (wanted, point, jnp.zeros_like(wanted, jnp.int32))
+    return lax.while_loop(lambda carry: carry[0], evaluate, start)[1:]
 
 
 def zero_unless(condition: Array, vector: Vector) -> Vector:

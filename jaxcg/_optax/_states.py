@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxcg._base import _display
 from jaxcg._base._vectors import Tree
 
 # Raise this when a field changes its meaning. A state of any other version restarts.
@@ -75,6 +76,9 @@ class ScaleByCGState(NamedTuple):
     updates: Tree  # The gradient that `course` was built from.
     course: StoredDirection
 
+    def __repr__(self) -> str:
+        return _printed(self, "count", "params")
+
 
 class ScaleByWolfeLinesearchState(NamedTuple):
     """The state of `scale_by_wolfe_linesearch`. The fields are those of `CGState`."""
@@ -90,6 +94,9 @@ class ScaleByWolfeLinesearchState(NamedTuple):
     point: Tree
     digest: Array
     trail: StoredSearch
+
+    def __repr__(self) -> str:
+        return _printed(self, "status", "value", "nfev", "njev", "grad")
 
 
 class CGState(NamedTuple):
@@ -126,3 +133,11 @@ class CGState(NamedTuple):
     count: Array  # type: ignore[assignment]
     updates: Tree
     course: StoredDirection
+
+    def __repr__(self) -> str:
+        return _printed(self, "status", "value", "count", "nfev", "njev", "grad")
+
+
+def _printed(state: Any, *names: str) -> str:
+    entries = {name: _display.short(getattr(state, name)) for name in names}
+    return _display.fields(type(state).__name__, entries)

@@ -58,21 +58,31 @@ class Rules(NamedTuple):
 
 def cg(rules: Rules, given: Given, state: CGState) -> tuple[Tree, CGState]:
     """Find a direction and search along it. If that fails, restart and search again."""
-    origin = find_origin(rules.strategy.line_search, given, state)
-    point, flat = origin.point, origin.flat
-    rule, previous = rules.direction_rule(flat, point.x), flat.vector(state.updates)
-    gradient = _gradient(origin, given)
+    flat = Flattening.of(given.params)
+    rule, previous = (
+        rules.direction_rule(flat, flat.vector(given.params)),
+        flat.vector(state.updates),
+    )
+    origin = find_origin(rules.strategy.line_search, rule, given, state)
+    point, domain = origin.point, origin.searcher.domain
+    gradient = domain.without_held(point.x, point.grad, _gradient(origin, given))
     norm = _vectors.max_norm(point.value.dtype, gradient)
 
     def attempt(carry: tuple[Array, Direction, Outcome]) -> tuple[Array, Direction, Outcome]:
         _, last, outcome = carry
         # Tied to the carry, or XLA moves the terms of inner products out of the loop, as vectors.
         size, grad_norm = _xla.order_after(outcome.accepted_step, norm)
-        error = outcome.search_memory.quadratic_error
-        step = Step(size, error, previous, gradient, grad_norm, point.value, point.x, point.x_norm)
-        new = rule.next_direction(last, step)
+        error, fall = (
+            outcome.search_memory.quadratic_error,
+            outcome.search_memory.start_value - point.value,
+        )
+        step = Step(
+            size, error, previous, gradient, grad_norm, point.value, point.x, point.x_norm, fall
+        )
+        new = domain.restrict(point.x, point.grad, rule.next_direction(last, step))
         outcome = outcome._replace(status=start.status)
         outcome = origin.search(outcome, new.vector, new.guess, rule.needs_high_accuracy(new))
+        new = domain.as_taken(point.x, point.grad, outcome.step, new)
         again = (outcome.step == 0) & ~new.is_fresh
         # A step that was too long for one direction says nothing about another.
         longest_guess = jnp.where(again, jnp.inf, outcome.longest_guess)
@@ -102,7 +112,7 @@ def _gradient(origin: Origin, given: Given) -> Vector:
     trees = (jax.tree.leaves(given.updates), flat.layout.unpack(origin.point.grad), given.untouched)
     return flat.vector(
         [
-            jnp.where(origin.evaluated & (untouched | (old != 0)), new, old)
+            jnp.where((origin.evaluations > 0) & (untouched | (old != 0)), new, old)
             for old, new, untouched in zip(*trees, strict=True)
         ]
     )
@@ -112,7 +122,7 @@ def search(
     rule: LineSearch, keep: bool, given: Given, state: ScaleByWolfeLinesearchState
 ) -> tuple[Tree, ScaleByWolfeLinesearchState]:
     """Search along `given.updates`, from the last step size if `keep` and otherwise from 1."""
-    origin = find_origin(rule, given, state)
+    origin = find_origin(rule, None, given, state)
     updates = origin.flat.vector(given.updates)
     norm = _vectors.max_norm(state.value.dtype, updates)
     scale = _vectors.safe_scale(norm, updates)  # So that the slope stays in range.
@@ -134,7 +144,7 @@ def direction(
     size, zero = jnp.where(state.version == VERSION, size, 0), jnp.zeros_like(size)
     norm, previous = _vectors.max_norm(dtype, gradient), flat.vector(state.updates)
     # With no values, nothing is known of the line's shape, and the guess of a step goes unused.
-    step = Step(size, zero + jnp.inf, previous, gradient, norm, zero, x, zero)
+    step = Step(size, zero + jnp.inf, previous, gradient, norm, zero, x, zero, zero)
     last = _conversion.load_direction(state.course, flat, related=size > 0)
     new = rules.direction_rule(flat, x).next_direction(last, step)
 

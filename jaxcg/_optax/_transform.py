@@ -1,5 +1,7 @@
 """The optax stages: the whole optimiser, the direction alone and the line search alone."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +12,13 @@ from jaxcg._base import _cache, _checks, _traced
 from jaxcg._base._vectors import Tree
 from jaxcg._optax import _arguments, _init, _states, _steps
 from jaxcg._optax._steps import Rules
-from jaxcg._problem import _options, _search_options
+from jaxcg._problem import _bounds, _keywords, _options, _search_options
 from jaxcg.linesearch import LineSearch
 from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
 
 
+@_keywords.checked
 def cg(
     method: str | Method | Callable[[Products], Any] = "auto",
     line_search: str | LineSearch | None = None,
@@ -24,6 +27,7 @@ def cg(
     memory: int | None = None,
     restart: Restart | None = None,
     preconditioner: Callable[[Any], Any] | str | None = None,
+    bounds: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Conjugate gradients as an optax optimiser, used like `optax.lbfgs()`.
 
@@ -45,6 +49,7 @@ def cg(
         memory: As for `minimize`.
         restart: As for `minimize`.
         preconditioner: As for `minimize`.
+        bounds: As for `minimize`. After `optax.apply_updates` the parameters are within them.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcg, optax
@@ -64,19 +69,23 @@ def cg(
     function = preconditioner if callable(preconditioner) else None
 
     def init(params: Tree) -> _states.CGState:
-        return _init.cg_state(strategy, function, _arguments.zeros(params))
+        x = _arguments.zeros(params)
+        if jax.tree.leaves(x):
+            _bounds.parse(bounds, x)  # So that a mistake shows at once.
+        return _init.cg_state(strategy, function, x)
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> tuple[Tree, Any]:
         _arguments.require_params("cg", params)
         fun = _arguments.find_value_fn("cg", extra, value_fn)
         if not jax.tree.leaves(params):  # A mask has left this stage nothing to do.
             return updates, state
-        given = _arguments.gather(updates, params, extra, fun, state.point)
+        given = _arguments.gather(updates, params, extra, fun, state.point, bounds)
         return _run(fun, _steps.cg, Rules.trace(strategy, function, given.params), given, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+@_keywords.checked
 def scale_by_cg(
     method: str | Method | Callable[[Products], Any] = "auto",
     *,
@@ -121,6 +130,7 @@ def scale_by_cg(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+@_keywords.checked
 def scale_by_wolfe_linesearch(
     line_search: str | LineSearch = "strong-wolfe",
     *,

@@ -1,62 +1,99 @@
-"""Checks of what the user's objective and preconditioner return."""
+"""The user's objective, traced, with the way to its gradient."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import _vectors
-from jaxcg._base._vectors import Tree
+from jaxcg._base import _cost, _traced, _vectors
+from jaxcg._base._structure import static_field
+from jaxcg._base._traced import Traced
+from jaxcg._base._vectors import Vector
+from jaxcg._problem._layout import Layout
+
+# Where the gradient comes from: either mode of JAX, the user's `jac`, or `fun` itself.
+REVERSE, FORWARD, GIVEN, JOINT = "reverse", "forward", "given", "joint"
+
+# Forward mode costs one pass for each variable, so beyond this many it has to be asked for.
+_FEW_VARIABLES = 100
 
 
-def value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
-    """What the objective returned, as a real scalar and its auxiliary output."""
-    sequence = isinstance(output, (tuple, list))
-    if has_aux and not (sequence and len(output) == 2):
-        raise TypeError(
-            "With has_aux=True, fun must return a pair (value, aux), but it returned "
-            f"{_kind(output)}. Return the pair, or drop has_aux."
-        )
-    if not has_aux and sequence and len(output) == 2:
-        raise TypeError(
-            "fun returned a pair. If that is (value, aux), pass has_aux=True; if it is "
-            "(value, gradient), return the value alone, since JAX computes the gradient."
-        )
-    value, aux = output if has_aux else (output, None)
-    if not (hasattr(value, "dtype") or isinstance(value, (int, float, complex))):
-        raise TypeError(f"fun must return a real scalar, but returned {_kind(value)}.")
-    value = jnp.asarray(value)
-    if value.size != 1:
-        raise TypeError(
-            f"fun must return a scalar, but returned {_kind(value)}. Reduce it to one number: "
-            "for residuals r, return jnp.sum(r**2)."
-        )
-    if jnp.iscomplexobj(value):
-        raise TypeError(
-            "fun must return a real scalar, but returned a complex one, which has no order. "
-            "Return its .real part, or jnp.abs(value) ** 2."
-        )
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        raise TypeError(
-            f"fun must return a floating-point scalar, but returned {value.dtype}, which has no "
-            "gradient. Compute the value from x without rounding or comparing."
-        )
-    return jnp.asarray(value.reshape(()), value.dtype), aux
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TracedObjective:
+    """A function of the solver's vector. Its leaves are all that it reads besides.
+
+    Attributes:
+        fun: From the list of variables to `(value, aux)`, and for `JOINT` the gradient too.
+        jac: From the same list to the gradient, for `GIVEN`.
+    """
+
+    fun: Traced
+    jac: Traced | None
+    mode: str = static_field()
+    layout: Layout = static_field()
+
+    def __call__(self, x: Vector) -> tuple[Array, Any]:
+        return self.fun(self.layout.unpack(x))[:2]
+
+    def linearize(self, x: Vector) -> tuple[Array, Any, Callable[[], Vector]]:
+        """The value, `aux`, and a function that does the rest of the work for the gradient."""
+        if self.mode == REVERSE:
+            value, pull_back, aux = jax.vjp(self, x, has_aux=True)
+            return value, aux, lambda: pull_back(jnp.ones_like(value))[0]
+        value, aux, *gradient = self.fun(self.layout.unpack(x))
+        return value, aux, lambda: self.layout.pack(*gradient) if gradient else self.gradient(x)
+
+    def gradient(self, x: Vector) -> Vector:
+        if self.mode == FORWARD:
+            rows = jax.jacfwd(lambda x: self(x)[0])(x)
+            return [row.astype(block.dtype) for row, block in zip(rows, x, strict=True)]
+        if self.jac is not None:
+            return self.layout.pack(self.jac(self.layout.unpack(x)))
+        return self.linearize(x)[2]()
+
+    @property
+    def value_dtype(self) -> Any:
+        return self.fun.output_types[0].dtype
+
+    @property
+    def cost(self) -> int:
+        """About what the value costs, in operations on one array entry."""
+        return _cost.estimate(self.fun.program.jaxpr)
 
 
-def _kind(output: Any) -> str:
-    if hasattr(output, "shape"):
-        return f"an array of shape {output.shape}"
-    return "None" if output is None else f"a {type(output).__name__}"
+def choose_mode(fun: Traced, variables: list[Array], cure: str) -> str:
+    """Reverse mode if JAX can apply it, and otherwise forward mode if there are few variables."""
+    if not fun.program.fingerprint.has_while_loop:
+        return REVERSE
+    try:
+        jax.eval_shape(lambda fun, x: jax.grad(fun, has_aux=True)(x), fun, variables)
+    except ValueError as error:
+        if "while_loop" not in str(error):
+            raise
+        if (count := _vectors.dimension(variables)) <= _FEW_VARIABLES:
+            return FORWARD
+        raise ValueError(
+            "The objective has a while_loop, through which JAX has no reverse-mode gradient, and "
+            f"forward mode would cost a pass for each of its {count:,} variables. {cure}"
+        ) from error
+    return REVERSE
 
 
-def conform(product: Tree, vector: Tree) -> Tree:
-    """What a preconditioner returned for `vector`, checked and in the same types."""
-    shapes = [jax.tree.map(jnp.shape, tree) for tree in (product, vector)]
-    if shapes[0] != shapes[1]:
-        raise TypeError(
-            "preconditioner must return a tree shaped like its argument, "
-            f"{shapes[1]}, but returned {shapes[0]}."
-        )
-    return jax.tree.map(lambda p, v: jnp.asarray(p, _vectors.wide_dtype(v.dtype)), product, vector)
+def traced_objective(
+    fun: Traced, jac: Traced | None, mode: str, variables: list[Array]
+) -> TracedObjective:
+    """The objective, told apart from one that differs only in a custom rule for its gradient."""
+    objective = TracedObjective(fun, jac, mode, Layout.of(variables))
+    if mode not in (REVERSE, FORWARD):
+        return objective
+
+    def gradient(fun: Traced, variables: list[Array]) -> Vector:
+        return dataclasses.replace(objective, fun=fun).gradient(objective.layout.pack(variables))
+
+    return dataclasses.replace(
+        objective, fun=_traced.with_derivative_rules(fun, gradient, variables)
+    )

@@ -14,12 +14,15 @@ from jaxcg._base import _checks, _vectors
 from jaxcg._base._structure import static_field
 from jaxcg._base._vectors import Tree, Vector
 from jaxcg._core import _point
+from jaxcg._core._domain import Domain
 from jaxcg._core._iteration import Iteration
+from jaxcg._core._line_search import LineSearcher
 from jaxcg._core._tolerance import Tolerance
 from jaxcg._direction._conjugate_gradient import ConjugateGradient
 from jaxcg._direction._lbfgs import Lbfgs, LbfgsConjugateGradient
 from jaxcg._direction._rule import DirectionRule, Preconditioner
 from jaxcg._direction._scaled import Scaled
+from jaxcg._problem import _objective, _tuning
 from jaxcg._problem._monitor import Callback
 from jaxcg.linesearch import LineSearch
 from jaxcg.methods import Method
@@ -28,12 +31,6 @@ from jaxcg.methods._restart import Restart
 MAX_HISTORY = 10**7  # 240 MB in float64.
 MAX_MEMORY = 1000  # Each iteration works on a square matrix of this order.
 
-# What "auto" keeps. Sixteen pairs save 3% of the evaluations that eight need, which is worth their
-# time only while they stay in the processor's cache, and not for a handful of variables. Fewer than
-# four are no better than plain CG.
-_AUTO_BYTES = 2**25
-_CACHE_BYTES = 2**18
-_FEWEST_PAIRS, _USUAL_PAIRS, _MOST_PAIRS = 4, 8, 16
 _AUTO_PLAIN = methods.dai_kou()
 _AUTO_SEARCH = linesearch.wolfe()
 
@@ -44,11 +41,12 @@ class Strategy:
     """The options that decide the iterates.
 
     Attributes:
-        method: The named method, or `None` for `"auto"`.
+        method: The named method, or `None` for `"auto"` and `"lbfgs"`.
         line_search: The search to use with it.
         memory: The number of pairs, or `None` for the default.
         restart: The restart rules, or `None` for the method's own.
         diagonal: Whether the user asked for the learnt diagonal as the preconditioner.
+        lbfgs: Whether the user asked for L-BFGS by name, so that it is used at any size.
     """
 
     method: Method | None
@@ -56,9 +54,14 @@ class Strategy:
     memory: int | None = static_field()
     restart: Restart | None = static_field()
     diagonal: bool = static_field(default=False)
+    lbfgs: bool = static_field(default=False)
 
     def direction_rule(
-        self, x: Vector, preconditioner: Preconditioner | None, auto_scales: bool = True
+        self,
+        x: Vector,
+        preconditioner: Preconditioner | None,
+        auto_scales: bool = True,
+        long_memory: int = 0,
     ) -> DirectionRule:
         """The rule for variables like `x`.
 
@@ -66,10 +69,13 @@ class Strategy:
             x: Only its shapes and types are read.
             preconditioner: The user's function, in a form that takes the solver's vectors.
             auto_scales: Whether `"auto"` learns a diagonal unasked, even without memory.
+            long_memory: The pairs that L-BFGS keeps by default, if not the usual number.
         """
         is_auto, memory = self.method is None, self.memory
+        if memory is None and is_auto and long_memory:
+            return Lbfgs(long_memory, self.restart or Restart(), preconditioner, is_long=True)
         if memory is None:
-            memory = _auto_memory(x) if is_auto else 0
+            memory = _tuning.usual_memory(x, at_any_size=self.lbfgs) if is_auto else 0
         if memory and is_auto:
             return Lbfgs(memory, self.restart or Restart(), preconditioner)
         method = self.method or _AUTO_PLAIN
@@ -81,33 +87,26 @@ class Strategy:
         return Scaled(rule) if scaled else rule
 
 
-def _auto_memory(x: Vector) -> int:
-    vector = sum(block.size * _vectors.wide_dtype(block.dtype).itemsize for block in x)
-    pair = max(2 * vector, 1)
-    wanted = max(_USUAL_PAIRS, min(_MOST_PAIRS, _CACHE_BYTES // pair, 2 * _vectors.dimension(x)))
-    pairs = min(wanted, _AUTO_BYTES // pair - 1)  # The diagonal takes as much as one more.
-    return pairs if pairs >= _FEWEST_PAIRS else 0
-
-
 def strategy(
     method: Any, line_search: Any, memory: Any, restart: Any, preconditioner: Any = None
 ) -> Strategy:
     """Check the keywords that every front end has."""
-    is_auto = isinstance(method, str) and _checks.spelling(method) == "auto"
-    method = None if is_auto else methods.get(method)
+    name = _checks.spelling(method) if isinstance(method, str) else None
+    lbfgs = name in methods._LBFGS
+    method = None if lbfgs or name == "auto" else methods.get(method)
     if line_search is None:
         line_search = _AUTO_SEARCH if method is None else method._line_search
     if not isinstance(restart, Restart | None):
         raise TypeError(
             f"restart must be None or such as jaxcg.Restart(every=50), not {restart!r}."
         )
-    memory = None if memory is None else _checks.size("memory", memory, most=MAX_MEMORY)
+    memory = None if memory is None else _checks.size("memory", memory, int(lbfgs), MAX_MEMORY)
     if diagonal := isinstance(preconditioner, str):
         if _checks.spelling(preconditioner) != "diagonal":
             raise _checks.unknown("preconditioner", preconditioner, ["diagonal"])
     else:
         _checks.optional_function("preconditioner", preconditioner, 'v -> P v, or "diagonal"')
-    return Strategy(method, linesearch.get(line_search), memory, restart, diagonal)
+    return Strategy(method, linesearch.get(line_search), memory, restart, diagonal, lbfgs)
 
 
 @jax.tree_util.register_dataclass
@@ -126,18 +125,27 @@ class Options:
     has_aux: bool = static_field()
     history: int = static_field()
     progress: bool = static_field()
+    jac: Any = static_field(default=None)  # `None`, a mode of `_objective`, or a `Callback`.
 
     def iteration(
-        self, x: Vector, value_dtype: Any, preconditioner: Preconditioner | None
+        self,
+        x: Vector,
+        value_dtype: Any,
+        preconditioner: Preconditioner | None,
+        domain: Domain,
+        tuning: _tuning.Tuning,
     ) -> Iteration:
         """The iteration for variables like `x`, given a preconditioner that takes them."""
         max_iter = default_max_iter(x) if self.max_iter is None else self.max_iter
         max_evals = _checks.MAX_COUNT if self.max_evals is None else self.max_evals
+        rule = self.strategy.direction_rule(x, preconditioner, long_memory=tuning.long_memory)
+        eps, line_search = _point.value_eps(x, value_dtype), self.strategy.line_search
         return Iteration(
-            direction_rule=self.strategy.direction_rule(x, preconditioner),
-            line_search=self.strategy.line_search,
+            direction_rule=rule,
+            searcher=LineSearcher(
+                line_search, tuning.accuracy(rule), domain, eps, tuning.keeps_probes
+            ),
             tolerance=Tolerance(self.gtol, self.norm, self.relative),
-            eps=_point.value_eps(x, value_dtype),
             max_iter=_counter(max_iter),
             max_evals=_counter(max_evals),
             history=self.history,
@@ -170,6 +178,7 @@ def options(
     relative: Any = False,
     memory: Any = None,
     restart: Any = None,
+    jac: Any = None,
 ) -> Options:
     """Check the keywords of `minimize`."""
     if _checks.is_traced(norm) or norm not in (2, math.inf):
@@ -183,6 +192,10 @@ def options(
         return np.int32(value)  # An array, so that a new limit compiles nothing.
 
     chosen = strategy(method, line_search, memory, restart, preconditioner)
+    if jac is True and line_search is None:
+        chosen = _without_probes(chosen)
+    if history is True:
+        raise TypeError("history is a number of iterations to record: write, say, history=1000.")
     _checks.optional_function("callback", callback, "of the result so far")
     return Options(
         strategy=chosen,
@@ -196,4 +209,26 @@ def options(
         has_aux=_checks.flag("has_aux", has_aux),
         history=_checks.size("history", history, most=MAX_HISTORY),
         progress=_checks.flag("progress", progress),
+        jac=_jac(jac),
+    )
+
+
+def _without_probes(chosen: Strategy) -> Strategy:
+    """The strategy for an objective whose value alone would cost a gradient anyway."""
+    return dataclasses.replace(
+        chosen, line_search=dataclasses.replace(chosen.line_search, probe=False)
+    )
+
+
+def _jac(jac: Any) -> Any:
+    if jac is None or isinstance(jac, bool):
+        return _objective.JOINT if jac else None
+    if callable(jac):
+        return Callback(jac)
+    if isinstance(jac, str) and _checks.spelling(jac) in (_objective.FORWARD, _objective.REVERSE):
+        return _checks.spelling(jac)
+    raise ValueError(
+        'jac must be None for jax.grad, "forward" for forward mode, a function jac(x, *args), or '
+        f"True if fun returns (value, gradient); not {jac!r}. For finite differences of NumPy "
+        "code, call scipy.optimize.minimize(fun, x0, method=jaxcg.scipy_method)."
     )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import _sharding, _traced, _vectors
+from jaxcg._base import _cache, _sharding, _signature, _traced, _vectors
 from jaxcg._base._result import History, Result
 from jaxcg._base._status import Status
 from jaxcg._base._structure import static_field
@@ -18,17 +18,26 @@ from jaxcg._base._vectors import Vector
 from jaxcg._core import _loop
 from jaxcg._core._iteration import Iteration
 from jaxcg._core._state import DONE, IterationState
-from jaxcg._problem import _monitor, _objective, _user_rules, _variables
+from jaxcg._problem import _bounds, _monitor, _objective, _outputs, _tuning, _user_rules, _variables
+from jaxcg._problem._bounds import Bounds
 from jaxcg._problem._layout import Layout
+from jaxcg._problem._objective import TracedObjective
 from jaxcg._problem._options import Options
 from jaxcg._problem._user_rules import UserRules
 from jaxcg._problem._variables import Frame
 
+_WITHOUT_REVERSE_MODE = (
+    'Pass jac="forward" to accept that, or your own gradient as jac=, or write the loop as a '
+    "lax.scan of fixed length."
+)
+
 
 def as_arguments(fun: Any, args: Any) -> tuple[Any, ...]:
-    """`args` as a tuple. Anything but a plain tuple is one argument."""
+    """`args` as a tuple. Anything else is one argument, except a list if `fun` needs more."""
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), not {type(fun).__name__}.")
+    if type(args) is list and _signature.required_count(fun) > 2:
+        return tuple(args)
     return args if type(args) is tuple else (args,)
 
 
@@ -37,28 +46,41 @@ def as_arguments(fun: Any, args: Any) -> tuple[Any, ...]:
 class TracedProblem:
     """An objective with its options. Its leaves are all that a solve reads, and are all numbers."""
 
-    fun: Traced  # From the list of variables to `(value, aux)`.
+    objective: TracedObjective
+    bounds: Bounds | None
     rules: UserRules
-    options: Options  # Without the user's formula and preconditioner.
+    options: Options  # Without the user's formula, preconditioner and `jac`.
     frame: Frame | None  # Only a callback needs it.
-    layout: Layout = static_field()
+    long_memory: int | None = static_field(
+        default=None
+    )  # By default, as the objective's cost says.
 
-    def objective(self, x: Vector) -> tuple[Array, Any]:
-        return self.fun(self.layout.unpack(x))
+    @property
+    def layout(self) -> Layout:
+        return self.objective.layout
 
     @property
     def value_dtype(self) -> Any:
-        return self.fun.output_types[0].dtype
+        return self.objective.value_dtype
 
     def owner(self, fun: Any) -> Any:
         """`fun` if a program for this problem would keep the user's objects alive, else `None`."""
         callback = self.options.callback is not None
-        return fun if callback or _traced.holds_user_objects((self.fun, self.rules)) else None
+        return fun if callback or _traced.holds_user_objects((self.objective, self.rules)) else None
 
     def iteration(self, x: Vector) -> Iteration:
+        tuning = _tuning.Tuning.of(x, self.objective.cost)
+        if self.long_memory is not None:
+            tuning = tuning._replace(long_memory=self.long_memory)
         strategy = self.rules.insert_formula(self.options.strategy)
         options = dataclasses.replace(self.options, strategy=strategy)
-        iteration = options.iteration(x, self.value_dtype, self.rules.on_vectors(self.layout))
+        iteration = options.iteration(
+            x,
+            self.value_dtype,
+            self.rules.on_vectors(self.layout),
+            _bounds.domain(self.bounds, self.layout, x),
+            tuning,
+        )
         if options.callback is None and not options.progress:
             return iteration
         line = _monitor.ProgressLine()
@@ -77,7 +99,7 @@ class TracedProblem:
     def init(self, variables: list[Array]) -> IterationState:
         """The state of a solve that has yet to evaluate its start."""
         with _sharding.mesh_context((self, variables)):
-            x, (value, aux) = self.layout.pack(variables), self.fun.zeros()
+            x, (value, aux, *_) = self.layout.pack(variables), self.objective.fun.zeros()
             zero = jnp.zeros((), _vectors.scalar_dtype((x, value)))
             typed = functools.partial(
                 _sharding.typed, _sharding.explicit_mesh(x), _sharding.varying_axes(x)
@@ -101,17 +123,20 @@ class TracedProblem:
 
 
 def result_of(state: IterationState, unpack: Callable[[Vector], Any], value_dtype: Any) -> Result:
-    point, history = state.iterate, state.history
+    point, history = state.iterate, None
+    if state.history is not None:
+        with _cache.without_debug_checks():
+            history = History(*jnp.unstack(state.history, axis=-1))
     return Result(
         x=unpack(point.x),
         fun=point.value.astype(value_dtype),
-        jac=unpack(point.grad),
+        jac=unpack(point.gradient),
         aux=point.aux,
         status=jnp.where(state.phase == DONE, state.status, int(Status.RUNNING)),
         nit=state.nit,
         nfev=state.nfev,
         njev=state.njev,
-        history=None if history is None else History(*jnp.unstack(history, axis=-1)),
+        history=history,
     )
 
 
@@ -120,33 +145,74 @@ def present(frame: Frame, result: Result) -> Result:
     return dataclasses.replace(result, x=frame.fill(result.x), jac=frame.fill_gradient(result.jac))
 
 
+def trace_from_start(
+    fun: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Options, bounds: Any
+) -> tuple[Frame, TracedProblem, list[Array]]:
+    """`trace_problem`, for the start and the bounds as the user gave them.
+
+    A list of JAX scalars is a tree, as usual in JAX, unless `fun` can take it only as a vector.
+    """
+
+    def trace(x0: Any) -> tuple[Frame, TracedProblem, list[Array]]:
+        frame, variables = _variables.split(x0)
+        box = _bounds.parse(bounds, frame.fill_gradient(variables))
+        return frame, *trace_problem(fun, frame, variables, args, options, box)
+
+    try:
+        return trace(x0)
+    except (TypeError, AttributeError):
+        if not (type(x0) is list and all(isinstance(a, Array) and not a.ndim for a in x0)):
+            raise
+    return trace(_variables.stack(x0))
+
+
 def trace_problem(
     fun: Callable[..., Any],
     frame: Frame,
     variables: list[Array],
     args: tuple[Any, ...],
     options: Options,
+    bounds: Bounds | None,
 ) -> tuple[TracedProblem, list[Array]]:
     """Trace the user's functions as they compute now, and return the problem with its start."""
+    mode, jac = options.jac, None
 
     def objective(variables: list[Array], frame: Frame, args: tuple[Any, ...]) -> Any:
-        return _objective.value_and_aux(fun(frame.fill(variables), *args), options.has_aux)
+        output = fun(frame.fill(variables), *args)
+        if options.jac != _objective.JOINT:
+            return _outputs.value_and_aux(output, options.has_aux)
+        output, gradient = _outputs.value_and_gradient(output)
+        gradient = _outputs.gradient_leaves(gradient, frame, variables)
+        return *_outputs.value_and_aux(output, options.has_aux), gradient
+
+    def gradient(variables: list[Array], frame: Frame, args: tuple[Any, ...]) -> Any:
+        output = options.jac.function(frame.fill(variables), *args)
+        return _outputs.gradient_leaves(output, frame, variables)
 
     variables = _variables.firm(variables)
-    layout = Layout.of(variables)
-    traced, variables = _trace_objective(objective, variables, (frame, args), options)
+    traced, variables = _trace_objective(objective, variables, (frame, args), (options, bounds))
+    if mode is None:
+        mode = _objective.choose_mode(traced, variables, _WITHOUT_REVERSE_MODE)
+    elif isinstance(mode, _monitor.Callback):
+        with _sharding.mesh_context(variables):
+            mode, jac = _objective.GIVEN, _traced.trace("jac", gradient, variables, frame, args)
+
     dtype = _vectors.scalar_dtype((variables, traced.output_types[0]))
     strategy, rules = _user_rules.trace_rules(
         options.strategy, options.preconditioner, variables, frame.fill_gradient, dtype
     )
-    options = dataclasses.replace(options, strategy=strategy, preconditioner=None)
-    traced = _traced.with_derivative_rules(traced, variables)
-    problem = TracedProblem(traced, rules, options, frame if options.callback else None, layout)
+    problem = TracedProblem(
+        _objective.traced_objective(traced, jac, mode, variables),
+        bounds,
+        rules,
+        dataclasses.replace(options, strategy=strategy, preconditioner=None, jac=None),
+        frame if options.callback else None,
+    )
     return problem, variables
 
 
 def _trace_objective(
-    objective: Callable[..., Any], x: list[Array], args: tuple[Any, ...], options: Options
+    objective: Callable[..., Any], x: list[Array], args: tuple[Any, ...], options: Any
 ) -> tuple[Traced, list[Array]]:
     """The objective and its start. On a mesh, a first trace shows what type the start needs."""
     traced = _traced.trace("fun", objective, x, *args)

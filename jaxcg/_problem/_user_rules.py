@@ -11,7 +11,7 @@ from jaxcg._base import _sharding, _traced, _vectors
 from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Tree
 from jaxcg._direction._rule import Preconditioner
-from jaxcg._problem import _objective
+from jaxcg._problem import _outputs
 from jaxcg._problem._layout import Layout
 from jaxcg._problem._options import Strategy
 from jaxcg.methods import Method, Products
@@ -63,7 +63,7 @@ def trace_rules(
 
         def on_variables(vector: list[Array]) -> list[Array]:
             tree = build_tree(vector)
-            return jax.tree.leaves(_objective.conform(preconditioner(tree), tree))
+            return jax.tree.leaves(_outputs.conform(preconditioner(tree), tree))
 
         with _sharding.mesh_context(variables):
             zeros = jax.eval_shape(_vectors.zeros_like, variables)

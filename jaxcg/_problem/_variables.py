@@ -91,11 +91,23 @@ def _is_number(leaf: Any) -> bool:
     return isinstance(leaf, numbers.Number) and not isinstance(leaf, bool)
 
 
+def _is_scalar(leaf: Any) -> bool:
+    return isinstance(leaf, _ARRAYS) and not leaf.ndim and jnp.issubdtype(leaf.dtype, jnp.number)
+
+
+def stack(numbers: Any) -> Array:
+    """One array from a number or from nested lists of them."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.asarray(jax.tree.map(_without_ints, numbers))
+
+
 def _list_shape(node: Any) -> tuple[int, ...] | None:
     """The shape of a number or of a rectangular list of them; otherwise `None`."""
     if type(node) is not list:
         return () if _is_number(node) else None
-    shapes = set(map(_list_shape, node))
+    # Beside a number, a JAX scalar such as `jnp.mean(y)` is one too.
+    has_number = any(map(_is_number, node))
+    shapes = {() if has_number and _is_scalar(entry) else _list_shape(entry) for entry in node}
     inner = shapes.pop() if len(shapes) == 1 else None
     return None if inner is None else (len(node), *inner)
 
@@ -109,8 +121,7 @@ def _to_inexact(node: Any) -> Any:
     if _is_inexact(node):
         return node
     if _list_shape(node) is not None:
-        with jax.numpy_dtype_promotion("standard"):
-            return _to_inexact(jnp.asarray(jax.tree.map(_without_ints, node)))
+        return _to_inexact(stack(node))
     if isinstance(node, _ARRAYS):
         return node.astype(float) if jnp.issubdtype(node.dtype, jnp.integer) else node
     leaves, structure = jax.tree.flatten(node)

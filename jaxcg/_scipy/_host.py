@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import _cache, _vectors
+from jaxcg._base import _cache
 from jaxcg._base._status import Status
 from jaxcg._base._structure import static_field
 from jaxcg._core import _pause, _point
@@ -21,14 +21,19 @@ from jaxcg._core._iteration import Iteration
 from jaxcg._core._point import Trial
 from jaxcg._core._state import DONE, IterationState
 from jaxcg._core._stationarity import StationarityTest
-from jaxcg._problem import _user_rules
+from jaxcg._problem import _bounds, _user_rules
+from jaxcg._problem._bounds import Bounds
+from jaxcg._problem._layout import Layout
 from jaxcg._problem._options import Options
+from jaxcg._problem._tuning import Tuning
 from jaxcg._problem._user_rules import UserRules
-from jaxcg.linesearch._start import check_probe
 from jaxcg.linesearch._state import SEARCHING, SearchState
 
 
 class HostObjective(Protocol):
+    value_dtype: Any
+    has_cheap_values: bool
+
     def value(self, x: np.ndarray) -> float: ...
 
     def gradient(self, x: np.ndarray) -> np.ndarray: ...
@@ -47,12 +52,16 @@ class Solution(NamedTuple):
 class _Setup:
     options: Options
     rules: UserRules
+    bounds: Bounds | None
     value_dtype: Any = static_field()
+    has_cheap_values: bool = static_field()
 
     def iteration(self, x: list[Array]) -> Iteration:
         strategy = self.rules.insert_formula(self.options.strategy)
         options = dataclasses.replace(self.options, strategy=strategy)
-        return options.iteration(x, self.value_dtype, None)
+        domain = _bounds.domain(self.bounds, Layout.of(x), x)
+        tuning = Tuning(0, self.has_cheap_values, keeps_probes=True)
+        return options.iteration(x, self.value_dtype, None, domain, tuning)
 
 
 class _Pending(NamedTuple):
@@ -67,13 +76,19 @@ def solve(
     objective: HostObjective,
     x0: np.ndarray,
     options: Options,
-    value_dtype: Any,
+    bounds: Bounds | None,
     observe: Callable[[np.ndarray, float, np.ndarray], bool] | None,
 ) -> Solution:
     """Minimise from `x0`. `observe(x, value, grad)` follows each iteration, and may ask to stop."""
     with jax.enable_x64(True):
         strategy, rules = _user_rules.trace_rules(options.strategy, None, [], list, np.float64)
-        setup = _Setup(dataclasses.replace(options, strategy=strategy), rules, value_dtype)
+        setup = _Setup(
+            dataclasses.replace(options, strategy=strategy),
+            rules,
+            bounds,
+            objective.value_dtype,
+            objective.has_cheap_values,
+        )
         setup = jax.device_put(setup)
     begin, after_probe, after_trial, finish, resume = (
         _transition(step, setup) for step in (_begin, _after_probe, _after_trial, _finish, _resume)
@@ -81,8 +96,8 @@ def solve(
     (state, search, x), test, trial = begin(x0)
     nit = 0
     while int(state.phase) != DONE:
-        if search.probing:
-            search, x = after_probe(state, search, objective.value(np.asarray(x)))
+        while search.probing:
+            search, x = after_probe(state, search, x, objective.value(np.asarray(x)))
         while int(search.status) == SEARCHING:
             x = np.asarray(x)
             search, x, trial = after_trial(
@@ -99,7 +114,7 @@ def solve(
 
 def _iterate_of(state: IterationState) -> tuple[np.ndarray, float, np.ndarray]:
     point = state.iterate
-    return np.array(point.x[0]), float(point.value), np.array(point.grad[0])
+    return np.array(point.x[0]), float(point.value), np.array(point.gradient[0])
 
 
 def _transition(function: Callable[..., Any], setup: _Setup) -> Callable[..., Any]:
@@ -112,13 +127,13 @@ def _transition(function: Callable[..., Any], setup: _Setup) -> Callable[..., An
     return call
 
 
-def _point_to_evaluate(state: IterationState, search: SearchState) -> Array:
-    return _vectors.move(state.iterate.x, search.step, state.direction.vector)[0]
+def _point_to_evaluate(iteration: Iteration, state: IterationState, search: SearchState) -> Array:
+    return iteration.domain.move(state.iterate.x, search.step, state.direction.vector)[0]
 
 
 def _start_search(iteration: Iteration, state: IterationState) -> _Pending:
     search = iteration.start_search(state)
-    return _Pending(state, search, _point_to_evaluate(state, search))
+    return _Pending(state, search, _point_to_evaluate(iteration, state, search))
 
 
 def _begin(setup: _Setup, x: Array) -> tuple[_Pending, StationarityTest | None, Trial]:
@@ -129,19 +144,23 @@ def _begin(setup: _Setup, x: Array) -> tuple[_Pending, StationarityTest | None, 
 
 
 def _after_probe(
-    setup: _Setup, state: IterationState, search: SearchState, value: Array
+    setup: _Setup, state: IterationState, search: SearchState, x: Array, value: Array
 ) -> tuple[SearchState, Array]:
-    eps = setup.iteration(state.iterate.x).eps
-    search = check_probe(search, value.astype(search.step.dtype), eps)
-    return search, _point_to_evaluate(state, search)
+    iteration = setup.iteration([x])
+    bend = iteration.searcher.bend(search, state.iterate, state.direction.vector)
+    search, kept = iteration.searcher.check_probe(search, value, bend)
+    return search, jnp.where(kept, x, _point_to_evaluate(iteration, state, search))
 
 
 def _after_trial(
     setup: _Setup, state: IterationState, search: SearchState, x: Array, value: Array, grad: Array
 ) -> tuple[SearchState, Array, Trial]:
-    trial = _point.make_trial([x], value, [grad], None, state.direction.vector, x.dtype)
-    search = setup.iteration([x]).check_trial(state.start, search, trial)
-    return search, _point_to_evaluate(state, search), trial
+    iteration, direction = setup.iteration([x]), state.direction.vector
+    trial = _point.make_trial(iteration.domain, [x], value, [grad], None, direction, x.dtype)
+    bend = iteration.searcher.bend(search, state.iterate, direction)
+    ends_solve = iteration.ends_solve(state.start, trial.point)
+    search = iteration.searcher.check_trial(search, trial, bend, ends_solve)
+    return search, _point_to_evaluate(iteration, state, search), trial
 
 
 def _finish(setup: _Setup, state: IterationState, search: SearchState, trial: Trial) -> _Pending:
@@ -160,5 +179,5 @@ def _resume(
     stop = interrupted & (state.status != int(Status.CONVERGED))
     status = jnp.where(stop, int(Status.CALLBACK), state.status)
     state = state._replace(status=status, paused=jnp.ones_like(state.paused))
-    state, test = _pause.resume(iteration, state, test, trial.point.x, trial.point.grad)
+    state, test = _pause.resume(iteration, state, test, trial.point.x, trial.point.gradient)
     return _start_search(iteration, state), test

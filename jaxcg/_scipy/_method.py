@@ -1,24 +1,27 @@
 """`scipy_method`: the solver behind `scipy.optimize.minimize`."""
 
 import dataclasses
-import inspect
 import math
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxcg._base import _checks
+from jaxcg._base import _checks, _signature
 from jaxcg._base._status import Status
-from jaxcg._problem import _options, _search_options
+from jaxcg._problem import _bounds, _options, _search_options
+from jaxcg._problem._bounds import Bounds
 from jaxcg._scipy import _host
-from jaxcg._scipy._numpy_objective import Differences, NumpyObjective
+from jaxcg._scipy._differences import ORDERS, Differences
+from jaxcg._scipy._numpy_objective import NumpyObjective
 from jaxcg.linesearch import LineSearch
 from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
 
 _GTOL = 1e-5  # The default of SciPy's CG.
+_FORWARD_GTOL = 1e-7  # Forward differences cannot show a gradient to be smaller than this.
 _STOPPED_BY_CALLBACK = 99  # The status that all of SciPy's methods give.
 _CALLER = 3  # The stack level of whoever called `scipy.optimize.minimize`.
 
@@ -61,11 +64,11 @@ def scipy_method(
         fun: `fun(x, *args)`, which returns a real number.
         x0: The start, a vector.
         args: Further arguments of `fun` and `jac`.
-        jac: `jac(x, *args)`, or `True` if `fun` returns the gradient too. With none, forward
-            differences are used, and then central ones if those are too coarse to finish.
+        jac: `jac(x, *args)`, or `True` if `fun` returns the gradient too. With none, differences
+            are used: forward ones at first, and of higher order if `gtol` needs it.
         hess: Not used.
         hessp: Not used.
-        bounds: Refused.
+        bounds: A `Bounds`, or a `(low, high)` for each variable. `fun` is called only within them.
         constraints: Refused.
         callback: `callback(x)` or `callback(intermediate_result)`, called after each iteration. It
             stops the solve by raising `StopIteration`.
@@ -80,7 +83,7 @@ def scipy_method(
         eps: The absolute step of differences, for all variables or for each.
         finite_diff_rel_step: Their relative step, which takes precedence.
         workers: A function like `map`, such as `pool.map`, with which to compute differences.
-        disp: Whether to print the outcome.
+        disp: Whether to print the outcome, and to warn of a failure.
         return_all: Whether to keep every iterate in `allvecs`.
         method: As for `minimize`.
         line_search: As for `minimize`.
@@ -102,7 +105,7 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
-    _refuse_constraints(bounds, constraints)
+    _refuse_constraints(constraints)
     if hess is not None or hessp is not None:
         message = "jaxcg.scipy_method does not use Hessian information (hess, hessp)."
         warnings.warn(message, RuntimeWarning, stacklevel=_CALLER)
@@ -111,25 +114,27 @@ def scipy_method(
         warnings.warn(message, OptimizeWarning, stacklevel=_CALLER)
 
     x, gtol = _start(x0), tol if gtol is ... else gtol
+    box = _box(bounds, x)
+    lower, upper = (-np.inf, np.inf) if box is None else (box.lower[0], box.upper[0])
+    x = np.clip(x, lower, upper)
     jac = jac if callable(jac) or jac is True else None
     if gtol is None and jac is None:
         raise ValueError("gtol=None asks for more than differences can give: pass jac, or a gtol.")
     differences = Differences(
-        central=False,
+        order=ORDERS[jac is None and _checks.not_negative("gtol", gtol) < _FORWARD_GTOL],
         absolute_step=_step("eps", eps, x),
         relative_step=_step("finite_diff_rel_step", finite_diff_rel_step, x),
         map=_mapper(workers),
+        lower=lower,
+        upper=upper,
     )
     objective = NumpyObjective(fun, jac, args if isinstance(args, tuple) else (args,), differences)
     if c1 is not None or c2 is not None:
         line_search = _search_options.with_constants(line_search or "strong-wolfe", c1, c2)
-    if line_search is None and objective.joint:  # A value alone would cost a gradient anyway.
-        default = _options.strategy(method, None, memory, restart).line_search
-        line_search = dataclasses.replace(default, probe=False)
     if callable(preconditioner):
         raise TypeError('scipy_method takes only preconditioner="diagonal". Use jaxcg.minimize.')
     if maxiter is not None:
-        maxiter = _checks.count("maxiter", min(maxiter, _checks.MAX_COUNT))
+        maxiter = math.ceil(min(_checks.not_negative("maxiter", maxiter), _checks.MAX_COUNT))
     norm = _checks.number("norm", norm, lambda v: abs(v) > 0, "an order other than 0")
     notify = _notifier(_checks.optional_function("callback", callback, "of x"))
     iterates = [x.copy()]
@@ -148,15 +153,18 @@ def scipy_method(
             memory=memory,
             restart=restart,
             preconditioner=preconditioner,
+            jac=objective.joint,
         )
         objective.value(x)  # Shows the precision of values, and is not computed again.
-        options = dataclasses.replace(options, norm=norm)  # SciPy allows any order.
+        options = dataclasses.replace(options, norm=norm, jac=None)  # SciPy allows any order.
         observer = observe if callback or return_all else None
-        return _host.solve(objective, x, options, objective.value_dtype, observer)
+        return _host.solve(objective, x, options, box, observer)
 
     solution = solve(x, maxiter)
-    if jac is None and solution.status in (Status.LINE_SEARCH_FAILED, Status.STALLED):
-        objective.differences, nit = dataclasses.replace(differences, central=True), solution.nit
+    for order in ORDERS[ORDERS.index(differences.order) + 1 :] if jac is None else ():
+        if solution.status not in (Status.LINE_SEARCH_FAILED, Status.STALLED):
+            break
+        objective.differences, nit = dataclasses.replace(differences, order=order), solution.nit
         solution = solve(solution.x, None if maxiter is None else maxiter - nit)
         solution = solution._replace(nit=nit + solution.nit)
 
@@ -177,15 +185,28 @@ def scipy_method(
     if disp:
         counts = f"{result.nit} iterations, {result.nfev} values, {result.njev} gradients"
         print(f"{result.message}\n    f = {result.fun:.9g} after {counts}")
+        if not result.success:
+            warnings.warn(result.message, OptimizeWarning, stacklevel=_CALLER)
     return result
 
 
-def _refuse_constraints(bounds: Any, constraints: Any) -> None:
-    if bounds is not None:
-        raise ValueError(
-            'jaxcg.scipy_method cannot handle bounds. Use method="L-BFGS-B", or change variables '
-            "so that none are needed: x = exp(u) keeps x positive."
-        )
+def _box(bounds: Any, x: np.ndarray) -> Bounds | None:
+    """The bounds, which here are always in one of SciPy's forms."""
+    if bounds is None:
+        return None
+    if not hasattr(bounds, "lb"):
+        rows = list(bounds)
+        if len(rows) not in (1, x.size) or any(np.size(row) != 2 for row in rows):
+            raise ValueError(
+                f"bounds must be a scipy.optimize.Bounds, or hold one (low, high) for each of the "
+                f"{x.size} variables; but it is {bounds!r:.200}."
+            )
+        bounds = [tuple(None if b is None else np.asarray(b).item() for b in row) for row in rows]
+    with jax.enable_x64(True):
+        return _bounds.parse(bounds, x)
+
+
+def _refuse_constraints(constraints: Any) -> None:
     if constraints is not None and not (isinstance(constraints, (tuple, list)) and not constraints):
         raise ValueError(
             'jaxcg.scipy_method cannot handle constraints. Use method="SLSQP" or "trust-constr", '
@@ -225,10 +246,7 @@ def _notifier(callback: Callable[..., Any] | None) -> Callable[[Any], bool]:
     """A function of the result so far that calls back, and tells whether to stop."""
     if callback is None:
         return lambda _: False
-    try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:  # Some built-in functions have no signature.
-        wants_result = False
+    wants_result = [p.name for p in _signature.parameters(callback)] == ["intermediate_result"]
 
     def notify(result: Any) -> bool:
         try:

@@ -1,31 +1,12 @@
 """An objective in SciPy's conventions: its calls counted, and its gradient supplied if need be."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-
-@dataclasses.dataclass(frozen=True)
-class Differences:
-    """How to approximate a gradient. A step that is `None` follows from the precision of values."""
-
-    central: bool
-    absolute_step: Any
-    relative_step: Any
-    map: Callable[..., Iterable[Any]]
-
-    def steps(self, x: np.ndarray, eps: float) -> np.ndarray:
-        """For each variable, a step large enough to change it."""
-        # The step at which the errors of truncation and of rounding are alike.
-        balanced = eps ** (1 / 3 if self.central else 1 / 2) * np.maximum(np.abs(x), 1)
-        if self.relative_step is not None:
-            asked = self.relative_step * np.abs(x)
-        else:
-            asked = balanced if self.absolute_step is None else self.absolute_step
-        return np.where(x + asked == x, balanced, asked)
+from jaxcg._scipy._differences import Differences, slopes
 
 
 class NumpyObjective:
@@ -33,6 +14,7 @@ class NumpyObjective:
 
     Attributes:
         joint: Whether each call of `fun` computes the gradient too.
+        has_cheap_values: Whether a gradient costs many values.
         differences: What stands in for `jac` if that is `None`.
         nfev: Calls of `fun`, including those for differences.
         njev: Gradients computed.
@@ -44,7 +26,7 @@ class NumpyObjective:
     ) -> None:
         # For `jac=True`, SciPy wraps `fun` in a cache and passes a method of that as `jac`.
         wrapped = getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac"
-        self.joint = jac is True or wrapped
+        self.joint, self.has_cheap_values = jac is True or wrapped, jac is None
         self.differences, self.nfev, self.njev = differences, 0, 0
         self.value_dtype: Any = np.float64
         self._fun, self._jac, self._args = functools.partial(_call, fun, args), jac, args
@@ -75,20 +57,14 @@ class NumpyObjective:
         return self._gradient
 
     def _difference(self, x: np.ndarray, value: float) -> np.ndarray:
-        steps = self.differences.steps(x, float(np.finfo(self.value_dtype).eps))
-        above, below = x + steps, x - steps if self.differences.central else x
-        high = self._values_beside(x, above)
-        low = self._values_beside(x, below) if self.differences.central else value
-        self.njev += 1
-        with np.errstate(invalid="ignore", over="ignore"):
-            return (high - low) / (above - below)
-
-    def _values_beside(self, x: np.ndarray, shifted: np.ndarray) -> np.ndarray:
-        """The value with each variable in turn taken from `shifted`."""
-        index = np.arange(x.size)
-        points = (np.where(index == i, shifted, x) for i in range(x.size))
-        self.nfev += x.size
-        return np.array([_scalar(output) for output in self.differences.map(self._fun, points)])
+        nodes = self.differences.nodes(x, float(np.finfo(self.value_dtype).eps))
+        (free,), index = np.nonzero((nodes != x).any(axis=0)), np.arange(x.size)
+        points = (np.where(index == i, row, x) for row in nodes for i in free)
+        values = np.array([_scalar(output) for output in self.differences.map(self._fun, points)])
+        self.nfev, self.njev = self.nfev + values.size, self.njev + 1
+        gradient = np.zeros_like(x)  # Nothing can be known of that of a fixed variable.
+        gradient[free] = slopes((nodes - x)[:, free], values.reshape(len(nodes), -1) - value)
+        return gradient
 
 
 def _call(function: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:

@@ -4,10 +4,10 @@ The arrays have names of the format's own, which `_NAMES` maps to the parts of t
 to a name, or to the fields of a part, needs a new `_VERSION` and a conversion for older files.
 """
 
+import dataclasses
 import json
 import operator
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -18,8 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base._checks import is_traced
+from jaxcg._base._files import replacing
 from jaxcg._core._state import IterationState
-from jaxcg._direction import _scaled
+from jaxcg._direction import _lbfgs, _scaled
 from jaxcg._solver import State
 from jaxcg._storage import _release_1
 
@@ -38,6 +39,7 @@ _NAMES = {
     "aux": "iterate.aux",
     "gradient_norm": "iterate.grad_norm",
     "x_norm": "iterate.x_norm",
+    "unprojected_gradient": "iterate.unprojected",
     "direction": "direction",
     "line_search": "search_memory",
     "start": "start",
@@ -64,16 +66,8 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
     manifest = {"format": _FORMAT, "version": _VERSION, **_describe(state, leaves)}
     arrays: dict[str, Any] = {name: _encode(leaf) for name, leaf in leaves.items()}
     arrays[_MANIFEST] = np.array(json.dumps(manifest))
-    partial = f"{os.fspath(path)}.{uuid.uuid4().hex[:8]}.partial"
-    try:
-        with open(partial, "xb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        if os.path.exists(partial):
-            os.remove(partial)
+    with replacing(path) as file:
+        np.savez(file, **arrays)
 
 
 def load_state(path: str | os.PathLike[str], like: State) -> State:
@@ -99,12 +93,47 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
         )
     if manifest["version"] == 1:
         manifest["arrays"], arrays = _from_version_1(name, manifest["arrays"], arrays, like)
+    like = _with_saved_memory(like, arrays)
+    leaves = _named_leaves("like", like)
+    wanted = _describe(like, leaves)
     _compare(name, manifest["arrays"], wanted["arrays"])
     try:
         loaded = [_decode(arrays[key], leaf) for key, leaf in leaves.items()]
     except _DAMAGE as error:
         raise ValueError(f"{name} is damaged: its arrays do not match its manifest.") from error
     return jax.tree.unflatten(jax.tree.structure(like), loaded)
+
+
+def _with_saved_memory(like: State, arrays: Mapping[str, np.ndarray]) -> State:
+    """`like`, with the number of pairs that the file has, if `"auto"` has chosen a long memory.
+
+    That choice follows an estimate of the objective's cost, which differs between releases.
+    """
+    direction = like._run.direction
+    if not (pairs := _lbfgs.long_memory_of(direction.state)):
+        return like
+    names = iter(_numbered("direction", direction))
+    named = jax.tree.map(lambda _: next(names), direction).state
+    saved = arrays.get(named.history.diagonal)
+    if saved is None or saved.ndim != direction.slope.ndim + 1:
+        return like
+
+    def resize(leaf: Any, axes: int = 1) -> Any:
+        shape, at = leaf.shape, direction.slope.ndim
+        shape = (*shape[:at], *saved.shape[-1:] * axes, *shape[at + axes :])
+        sharding = getattr(leaf, "sharding", None) if getattr(leaf, "committed", True) else None
+        return jax.ShapeDtypeStruct(shape, leaf.dtype, sharding=sharding)
+
+    history, gammas = direction.state.history, direction.state.gammas
+    if saved.shape[-1] != pairs:
+        resized = jax.tree.map(resize, history._replace(count=None))
+        history = resized._replace(inverse=resize(history.inverse, 2), count=history.count)
+    state = direction.state._replace(
+        history=history, gammas=gammas if named.gammas[0] in arrays else None
+    )
+    return dataclasses.replace(
+        like, _run=like._run._replace(direction=direction._replace(state=state))
+    )
 
 
 def _named_leaves(role: str, state: State) -> dict[str, Any]:

@@ -1,14 +1,14 @@
 """The names under which pickles find this package's classes.
 
-A pickle names the module of each class in it. Public classes give their public names, which never
-change. The modules that release 1.0.0 named are provided here, with only those classes in them.
+A pickle names the module of each class in it. Public classes and functions give their public names,
+which never change, and which `help` shows too. The modules that release 1.0.0 named are provided
+here, with only those classes in them.
 """
 
 import sys
 import types
 from typing import Any
 
-from jaxcg import _solver
 from jaxcg._base._result import History, Result
 from jaxcg._base._status import Status
 from jaxcg._base._structure import Structure
@@ -18,16 +18,10 @@ from jaxcg._problem._monitor import Callback
 from jaxcg._problem._options import Options, Strategy
 from jaxcg._problem._variables import Frame
 from jaxcg._storage import _release_1
-from jaxcg.linesearch import LineSearch
 from jaxcg.linesearch._conditions import HagerZhangState
-from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
 
-_PUBLIC = {
-    "jaxcg": (History, Restart, Result, _solver.Solver, _solver.State, Status),
-    "jaxcg.linesearch": (LineSearch,),
-    "jaxcg.methods": (Method, Products),
-}
+_PUBLIC = ("jaxcg", "jaxcg.linesearch", "jaxcg.methods")
 
 
 class _ConvertedRun:
@@ -61,9 +55,9 @@ _RELEASE_1: dict[str, dict[str, Any]] = {
 
 
 def register_names() -> None:
-    for module, classes in _PUBLIC.items():
-        for cls in classes:
-            cls.__module__ = module
+    for module in map(sys.modules.__getitem__, _PUBLIC):
+        for public in filter(callable, map(vars(module).get, module.__all__)):
+            public.__module__ = module.__name__
     for suffix, names in _RELEASE_1.items():
         name = f"jaxcg.{suffix}"
         vars(sys.modules.setdefault(name, types.ModuleType(name))).update(names)

@@ -1,7 +1,7 @@
 """A workbench for comparing methods: problem sets, protocols, tables and performance profiles."""
 
 from jaxcg.bench._andrei import andrei
-from jaxcg.bench._cutest import cutest
+from jaxcg.bench._cutest import cutest, cutest_bounded
 from jaxcg.bench._plots import plot_convergence, plot_profile
 from jaxcg.bench._problem import Problem, perturbed
 from jaxcg.bench._profile import Profile, profile
@@ -20,6 +20,7 @@ __all__ = [
     "Run",
     "andrei",
     "cutest",
+    "cutest_bounded",
     "load",
     "perturbed",
     "plot_convergence",

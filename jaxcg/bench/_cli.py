@@ -13,7 +13,7 @@ import jax
 
 import jaxcg
 from jaxcg.bench._andrei import andrei
-from jaxcg.bench._cutest import cutest
+from jaxcg.bench._cutest import cutest, cutest_bounded
 from jaxcg.bench._extra import require
 from jaxcg.bench._problem import Problem, perturbed, select
 from jaxcg.bench._protocol import PROTOCOLS
@@ -25,6 +25,8 @@ _SIZED_SETS: dict[str, Callable[..., list[Problem]]] = {
     "andrei": andrei,
     "sharee-khatab": sharee_khatab,
 }
+_CUTEST_SETS = {"cutest": cutest, "cutest-bounded": cutest_bounded}
+_SET_NAMES = ", ".join([*_CUTEST_SETS, *_SIZED_SETS])
 _INTERRUPTED = 130  # What a shell reports after Ctrl-C.
 
 
@@ -32,6 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Carry out a command, and return the exit status."""
     options = _parser().parse_args(argv)
     try:
+        if options.command == "run":
+            require("tqdm")
         _check_picture(options.plot)
         _report(_run(options) if options.command == "run" else load(options.file), options)
     except (ValueError, TypeError, OSError, ImportError) as error:
@@ -51,10 +55,10 @@ def _parser() -> argparse.ArgumentParser:
     add = running.add_argument
     add("methods", nargs="+", metavar="METHOD", help="auto, prp+, gdshs:c=2 or FILE.py:NAME")
     add("-o", "--output", default="results.csv", metavar="CSV", help="default: %(default)s")
-    add("--set", default="cutest", help="cutest (default), andrei, sharee-khatab or FILE.py:NAME")
+    add("--set", default="cutest", help=f"{_SET_NAMES} or FILE.py:NAME; default: cutest")
     add("--problems", nargs="+", metavar="NAME", help="only these problems of the set")
     add("--n", nargs="+", type=int, help="numbers of variables, for andrei and sharee-khatab")
-    add("--slow", action="store_true", help="with the seven slow problems of cutest")
+    add("--slow", action="store_true", help="with the slow problems of a CUTEst set")
     add("--perturbed", type=int, default=0, metavar="K", help="K further starts for each problem")
     add("--protocol", choices=PROTOCOLS, default="cutest", help="default: %(default)s")
     add("--gtol", type=float, help="instead of the protocol's tolerance")
@@ -96,7 +100,7 @@ def _method(text: str) -> Any:
         return _from_file(text)
     name, colon, settings = text.partition(":")
     if not colon:
-        return name if name.lower() == "auto" else jaxcg.methods.get(name)
+        return name if name.lower() in ("auto", *jaxcg.methods._LBFGS) else jaxcg.methods.get(name)
     known = jaxcg.methods.get(name).name
     factory = getattr(jaxcg.methods, known.replace("-", "_").replace("+", "_plus"))
     try:
@@ -116,16 +120,14 @@ def _problems(options: argparse.Namespace) -> list[Problem]:
         raise ValueError(
             f"--n is for --set {' and '.join(_SIZED_SETS)}; the others fix their sizes."
         )
-    if options.slow and options.set != "cutest":
-        raise ValueError("--slow is for --set cutest.")
-    if options.set == "cutest":
-        return cutest(options.problems, options.slow)
+    if options.slow and options.set not in _CUTEST_SETS:
+        raise ValueError("--slow is for --set cutest and cutest-bounded.")
+    if options.set in _CUTEST_SETS:
+        return _CUTEST_SETS[options.set](options.problems, options.slow)
     if options.set in _SIZED_SETS:
         return _SIZED_SETS[options.set](*[options.n] if options.n else [], names=options.problems)
     if ".py:" not in options.set:
-        raise ValueError(
-            f"--set must be cutest, {', '.join(_SIZED_SETS)} or FILE.py:NAME; not {options.set!r}."
-        )
+        raise ValueError(f"--set must be {_SET_NAMES} or FILE.py:NAME; not {options.set!r}.")
     problems = _from_file(options.set)
     if not (isinstance(problems, list | tuple) and all(isinstance(p, Problem) for p in problems)):
         raise TypeError(f"{options.set} must be a list of bench.Problem.")

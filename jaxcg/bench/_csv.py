@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import itertools
-import os
+import math
 import re
 import shutil
 import warnings
@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxcg._base._files import replacing
 from jaxcg.bench._run import Case, Run
 
 FORMAT = "jaxcg-bench-1"
@@ -24,6 +25,8 @@ _TRUTH = {"1": True, "true": True, "0": False, "false": False}
 # numbers or dates. An apostrophe keeps them text; one that is there already is doubled.
 _NEEDS_GUARD = re.compile(r"""(^|;)(?=[\s"]*[=+\-@]|')|^(?=[\d.][\d.,:/%eE+\- ]*$)""")
 _GUARD = re.compile(r"(^|;)'")
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|average|mean):?", re.IGNORECASE)
+_NO_TIME = ("", "-", "n/a", "n.a.", "na", "#n/a")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -36,12 +39,8 @@ def write(path: Path, runs: Iterable[Run]) -> None:
     """Replace the file in one step, so that an interruption leaves the old one or the new."""
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f"{path.name}.{os.getpid()}.tmp")
-    try:
-        draft.write_bytes(_contents(runs))
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        file.write(_contents(runs))
 
 
 def prepare_to_append(path: Path, runs: Sequence[Run]) -> None:
@@ -89,11 +88,12 @@ def read(path: Path) -> list[Run]:
     records = list(_records(text, path))
     if records and not text.endswith(("\n", "\r")):
         line, last = records[-1]
-        if last["format"] != FORMAT and FORMAT.startswith(last["format"]):
+        if last["format"] != FORMAT and FORMAT.startswith(last["format"]) and not _is_total(last):
             warnings.warn(f"{path}, line {line}: left out a row that is cut short.", stacklevel=3)
             records.pop()
-    reals = "".join(row[name] for _, row in records for name in _KINDS if _KINDS[name] is float)
-    decimal_mark = "." if "." in reals else ","
+    records = [(line, record) for line, record in records if not _is_total(record)]
+    reals = (row[name] for _, row in records for name in _KINDS if _KINDS[name] is float)
+    decimal_mark = "." if any(re.search(r"\d\.|\.\d", cell) for cell in reals) else ","
     runs, lines = [], dict[tuple[Case, str], int]()
     for line, record in records:
         try:
@@ -108,6 +108,12 @@ def read(path: Path) -> list[Run]:
             )
         runs.append(run)
     return runs
+
+
+def _is_total(record: dict[str, str]) -> bool:
+    """Whether this is a row of totals that someone has added, which has no format and no status."""
+    labelled = any(_TOTAL.fullmatch(cell) for cell in record.values())
+    return labelled and not (record["format"] or record["status"])
 
 
 def _decode(path: Path) -> str:
@@ -158,7 +164,7 @@ def _parse(record: dict[str, str], decimal_mark: str) -> Run:
     if found != FORMAT and re.fullmatch(r"jaxcg-bench-\d+", found):
         raise ValueError(f"the format is {found}, and this jaxcg reads {FORMAT}. Upgrade jaxcg.")
     if found != FORMAT:
-        raise ValueError(f"this is not a run, since its format is not {FORMAT}. Delete the row.")
+        raise ValueError(f"this is not a run: format is {found!r}, not {FORMAT}. Delete the row.")
     return Run._make(_value(name, record[name], decimal_mark) for name in Run._fields)
 
 
@@ -171,6 +177,8 @@ def _value(column: str, cell: str, decimal_mark: str) -> Any:
     # "1.000" is refused: it is one in some countries and a thousand in others.
     if kind is int and (whole := re.fullmatch(r"(\d+)([.,]00?)?", text)):
         return int(whole[1])
+    if column == "seconds" and text.lower() in _NO_TIME:
+        return math.nan
     if kind is float:
         try:
             return float(text.replace(decimal_mark, ".").replace("\N{MINUS SIGN}", "-"))

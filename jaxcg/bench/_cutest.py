@@ -1,4 +1,4 @@
-"""The unconstrained CUTEst problems, as coded in JAX by sif2jax."""
+"""The unconstrained and the bound-constrained CUTEst problems, as coded in JAX by sif2jax."""
 
 import contextlib
 import functools
@@ -19,6 +19,14 @@ from jaxcg.bench._problem import Problem, select
 
 # Each of these takes minutes to use up a budget of 20,000 gradients.
 SLOW = ("CURLY20", "GENHUMPS", "INDEFM", "INTEQNELS", "SPARSINE", "YATP1CLS", "YATP1LS")
+SLOW_BOUNDED = ("CHARDIS0", "CVXBQP1")
+
+# Where sif2jax lists each kind, as pairs of a subpackage and a name in it.
+_UNCONSTRAINED = (("_unconstrained_minimisation", "unconstrained_minimisation_problems"),)
+_BOUNDED = (
+    ("_bounded_minimisation", "bounded_minimisation_problems"),
+    ("_quadratic_problems", "bounded_quadratic_problems"),
+)
 
 
 def cutest(names: str | Iterable[str] | None = None, slow: bool = False) -> list[Problem]:
@@ -35,10 +43,29 @@ def cutest(names: str | Iterable[str] | None = None, slow: bool = False) -> list
     Returns:
         A list of problems, each with a vector for its start.
     """
+    return _choose(_UNCONSTRAINED, names, left_out=() if slow else SLOW)
+
+
+def cutest_bounded(names: str | Iterable[str] | None = None, slow: bool = False) -> list[Problem]:
+    """The CUTEst problems of sif2jax whose only constraints are bounds, as for `cutest`.
+
+    Args:
+        names: The problems wanted, slow or not. By default all, in alphabetical order.
+        slow: Whether "all" is 108 problems, or the 106 without CHARDIS0 and CVXBQP1.
+
+    Returns:
+        A list of problems, each with a vector for its start and a pair of vectors for its bounds.
+    """
+    return _choose(_BOUNDED, names, left_out=() if slow else SLOW_BOUNDED)
+
+
+def _choose(
+    lists: tuple[tuple[str, str], ...], names: str | Iterable[str] | None, left_out: Iterable[str]
+) -> list[Problem]:
     with _as_sif2jax_expects():
-        known = _load(jnp.result_type(float).name)
+        known = _load(lists, jnp.result_type(float).name)
         if names is None:
-            names = [name for name in sorted(known) if slow or name not in SLOW]
+            names = sorted(known.keys() - left_out)
         return [_problem(known[name]) for name in select(names, known, "CUTEst")]
 
 
@@ -49,7 +76,10 @@ def _problem(source: Any) -> Problem:
         with _as_sif2jax_expects():
             return source.objective(x, args)
 
-    return Problem(source.name, fun, jnp.asarray(source.y0, dtype=float))
+    bounds = getattr(source, "bounds", None)
+    if bounds is not None:
+        bounds = tuple(jnp.asarray(side, dtype=float) for side in bounds)
+    return Problem(source.name, fun, jnp.asarray(source.y0, dtype=float), bounds=bounds)
 
 
 @contextlib.contextmanager
@@ -65,8 +95,8 @@ def _as_sif2jax_expects() -> Iterator[None]:
 
 
 @functools.cache
-def _load(precision: str) -> dict[str, Any]:
-    """Import sif2jax's unconstrained problems alone.
+def _load(lists: tuple[tuple[str, str], ...], precision: str) -> dict[str, Any]:
+    """Import only these lists of sif2jax's problems.
 
     `import sif2jax` takes a minute and switches JAX to float64, both on account of its constrained
     problems. So its folder is mounted under another name, without running the two `__init__`
@@ -82,5 +112,14 @@ def _load(precision: str) -> dict[str, Any]:
     for name, folder in ((alias, root), (f"{alias}.cutest", os.path.join(root, "cutest"))):
         sys.modules[name] = package = ModuleType(name)
         package.__path__ = [folder]
-    module = importlib.import_module(f"{alias}.cutest._unconstrained_minimisation")
-    return {problem.name: problem for problem in module.unconstrained_minimisation_problems}
+    # A few of its modules import the base classes by their absolute names.
+    base = importlib.import_module(f"{alias}._problem")
+    borrowed = {} if "sif2jax" in sys.modules else {"sif2jax": base, "sif2jax._problem": base}
+    sys.modules.update(borrowed)
+    try:
+        modules = [importlib.import_module(f"{alias}.cutest.{package}") for package, _ in lists]
+    finally:
+        for name in borrowed:
+            del sys.modules[name]
+    found = (getattr(module, name) for module, (_, name) in zip(modules, lists, strict=True))
+    return {problem.name: problem for problems in found for problem in problems}

@@ -14,17 +14,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. Seven colours and four dash
-# patterns give 28 different lines.
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_LONGEST_INNER_LEGEND = 6
+_SHORT_LEGEND = 36  # The characters that fit in one row under a small plot.
 _QUANTITIES = {"grad_norm": "gradient norm", "fun": "value", "step_size": "step size"}
 
 
 def plot_profile(
-    costs: Costs, *, ax: Axes | None = None, title: str = "", max_factor: float | None = None
+    costs: Costs,
+    *,
+    ax: Axes | None = None,
+    title: str = "",
+    max_factor: float | None = None,
+    measure: str = "cost",
 ) -> Axes:
     """Draw the performance profile of `costs`. Higher is better.
 
@@ -34,6 +38,7 @@ def plot_profile(
         title: The title. Like the solvers' names, it is drawn as typed and never as mathematics.
         max_factor: The right end of the axis. By default just past the last step, where each
             curve shows the fraction solved.
+        measure: What the axis calls the costs, such as `"time"`.
 
     Returns:
         The Matplotlib axes. Save them with `ax.figure.savefig(path)`.
@@ -45,14 +50,15 @@ def plot_profile(
     ax = _axes(ax)
     steps = np.append(factors, max(end, factors[-1]))
     lines = [
-        ax.step(steps, np.append(row, row[-1]), where="post", **_style(index))[0]
+        ax.step(steps, np.append(row, row[-1]), where="post", **_style(index, len(fractions)))[0]
         for index, row in enumerate(fractions.values())
     ]
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlim=(1, end), ylim=(0, 1.02))
-    ax.set(xlabel="factor of the lowest cost", ylabel="fraction of problems")
-    _label(ax, lines, fractions, title, "lower right")
+    ax.set_xlabel(f"factor of the lowest {measure}", **_LITERAL)
+    ax.set_ylabel("fraction of problems")
+    _label(ax, lines, fractions, title)
     return ax
 
 
@@ -90,7 +96,10 @@ def plot_convergence(
     ax = _axes(ax)
     lines = [
         ax.plot(
-            np.arange(1, curve.size + 1), curve, marker="o" * (curve.size == 1), **_style(index)
+            np.arange(1, curve.size + 1),
+            curve,
+            marker="o" * (curve.size == 1),
+            **_style(index, len(curves)),
         )[0]
         for index, curve in enumerate(curves)
     ]
@@ -100,7 +109,7 @@ def plot_convergence(
     ax.xaxis.set_major_locator(require("matplotlib.ticker").MaxNLocator("auto", integer=True))
     excess = "" if minimum is None else " above the minimum"
     ax.set(xlabel="iteration", ylabel=_QUANTITIES[quantity] + excess)
-    _label(ax, lines, results if labelled else (), title, "best")
+    _label(ax, lines, results if labelled else (), title)
     return ax
 
 
@@ -122,20 +131,25 @@ def _axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def _style(index: int) -> dict[str, Any]:
-    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+def _style(index: int, count: int) -> dict[str, Any]:
+    """A colour that none of the other curves has, and a dash pattern."""
+    many = require("matplotlib").colormaps["turbo"].resampled(max(count, 2))
+    colour = _COLOURS[index] if count <= len(_COLOURS) else many(index)
+    return {"color": colour, "linestyle": _DASHES[index % len(_DASHES)]}
 
 
-def _label(ax: Axes, lines: list[Line2D], labels: Iterable[Any], title: str, corner: str) -> None:
+def _label(ax: Axes, lines: list[Line2D], labels: Iterable[Any], title: str) -> None:
     """Add the user's words, as typed."""
     if title:
         ax.set_title(title, **_LITERAL)
     names = [str(label) for label in labels]
     if not names:
         return
-    place: dict[str, Any] = {"loc": corner}
-    if len(names) > _LONGEST_INNER_LEGEND:
-        place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fontsize": "small"}
+    # Outside the axes, where it hides no curve.
+    place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+    if sum(len(name) + 4 for name in names) <= _SHORT_LEGEND:
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": len(names)}
+    place |= {"fontsize": "small", "frameon": False}
     # Matplotlib hides a label that starts with an underscore, so the texts are set afterwards.
     legend = ax.legend(lines, ["label"] * len(lines), **place)
     for text, name in zip(legend.get_texts(), names, strict=True):

@@ -22,6 +22,7 @@ class Problem:
         x0: The start, an array or any pytree of arrays.
         args: Further arguments of `fun`.
         start: 0 for the standard start; `perturbed` numbers its copies from 1.
+        bounds: `None`, or bounds as for `minimize`.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Problem:
     x0: Any = dataclasses.field(repr=False)
     args: tuple[Any, ...] = dataclasses.field(default=(), repr=False)
     start: int = 0
+    bounds: Any = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not callable(self.fun):

@@ -33,7 +33,9 @@ def programs(problems: Iterable[Problem], wanted: Callable[[Problem], bool]) -> 
     for problem in problems:
         x0 = problem.x0
         plain = isinstance(x0, jax.Array) and not problem.args
-        groups.setdefault((x0.shape, x0.dtype) if plain else problem, []).append(problem)
+        groups.setdefault(
+            (x0.shape, x0.dtype, problem.bounds is None) if plain else problem, []
+        ).append(problem)
     for key, group in groups.items():
         if any(map(wanted, group)):
             yield from map(_alone, group) if isinstance(key, Problem) else _shared(group)

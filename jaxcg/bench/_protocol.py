@@ -16,7 +16,8 @@ class Protocol:
 
     A problem is solved if, within `max_grads` gradients, the solver returns a point with a finite
     value at which `‖g‖ <= max(gtol, reduction ‖g0‖)`, where `g0` is the gradient at the start.
-    The workbench computes both gradients itself and ignores the solver's own verdict.
+    The workbench computes both gradients itself and ignores the solver's own verdict. With bounds,
+    both are projected gradients.
 
     Attributes:
         name: What result files call the protocol.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,6 +30,11 @@ MEASURES = {
     "njev": "gradients",
     "seconds": "seconds",
     "grad_norm": "final gradient norm",
+}
+_AXES: dict[Measure, str] = {
+    "seconds": "time",
+    "grad_norm": "gradient norm",
+    **dict.fromkeys(("nit", "nfev", "njev"), "count"),
 }
 
 
@@ -78,7 +84,8 @@ class Results:
     def costs(self, measure: Measure = "cost") -> dict[str, dict[Case, float]]:
         """`{method: {(problem, n, start): cost}}`, with infinity where a run is not solved.
 
-        Problems that an interruption left without a run of every method are left out.
+        Problems that an interruption left without a run of every method are left out, with a
+        warning. Runs of different protocols get one too.
         """
         if not callable(measure) and measure not in MEASURES:
             raise ValueError(
@@ -90,6 +97,11 @@ class Results:
             cost = math.inf
             if run.solved:
                 cost = measure(run) if callable(measure) else getattr(run, measure)
+            if measure == "seconds" and math.isnan(cost):
+                raise ValueError(
+                    f"{run.method!r} on {run.problem!r} (n = {run.n}) has no seconds. Fill in that "
+                    "cell, or choose another measure."
+                )
             found.setdefault(run.method, {})[run.case] = cost
         cases = dict.fromkeys(run.case for run in self)
         complete = [case for case in cases if all(case in row for row in found.values())]
@@ -98,10 +110,19 @@ class Results:
                 "No problem has a run of every method. Finish the comparison, "
                 "or choose methods with results.where(method=[...])."
             )
+        if dropped := list(dict.fromkeys(case[0] for case in cases if case not in complete)):
+            names = ", ".join(dropped[:5]) + ", ..." * (len(dropped) > 5)
+            warnings.warn(f"Left out, for want of a run of every method: {names}.", stacklevel=3)
+        if len(protocols := dict.fromkeys(run.protocol for run in self)) > 1:
+            warnings.warn(
+                f"These runs mix the protocols {', '.join(map(repr, protocols))}, which differ in "
+                "what counts as solved. Choose one with results.where(protocol=...).",
+                stacklevel=3,
+            )
         return {method: {case: row[case] for case in complete} for method, row in found.items()}
 
     def ratios(self, measure: Measure = "cost", baseline: str | None = None) -> dict[str, float]:
-        """For each method, the geometric mean of its cost over the baseline's.
+        """For each method, the geometric mean of its cost relative to the baseline's.
 
         The mean is over the problems and starts that both solve, and NaN if there are none. The
         baseline is by default the first method.
@@ -114,8 +135,8 @@ class Results:
 
         The columns are the problems solved; those on which the method is the cheapest, ties
         included; its total on the problems that every method solves; and the geometric mean of
-        its cost over the baseline's, on the problems that both solve. With perturbed starts, each
-        figure is for the standard start and is followed by its range over the others.
+        its cost relative to the baseline's, on the problems that both solve. With perturbed starts,
+        each figure is for the standard start and is followed by its range over the others.
 
         Args:
             measure: What to count.
@@ -171,7 +192,9 @@ class Results:
         `options` are those of `jaxcg.bench.plot_profile`.
         """
         costs = self.costs(measure)
-        return plot_profile(costs, **{"title": _title(measure), **options})
+        return plot_profile(
+            costs, **{"title": _title(measure), "measure": _AXES.get(measure, "cost"), **options}
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the runs as CSV, replacing the file."""

@@ -10,6 +10,12 @@ from jaxcg.bench._problem import Problem
 from jaxcg.bench._run import Case, Run
 
 
+def _inputs(problem: Problem) -> tuple[Any, ...]:
+    bounds = problem.bounds
+    sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    return (problem.x0, problem.args) if bounds is None else (problem.x0, problem.args, sides)
+
+
 class Setups(NamedTuple):
     """Checksums of a comparison. A letter before each keeps a spreadsheet from seeing a number."""
 
@@ -22,7 +28,7 @@ class Setups(NamedTuple):
         return cls(
             f"p{checksum(protocol)}",
             {label: f"m{checksum(options)}" for label, options in methods.items()},
-            {case: f"x{checksum((p.x0, p.args))}" for case, p in cases.items()},
+            {case: f"x{checksum(_inputs(p))}" for case, p in cases.items()},
         )
 
     def text(self, case: Case, method: str) -> str:

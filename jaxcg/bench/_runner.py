@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
+from jaxcg._problem import _bounds
 from jaxcg.bench import _csv, _protocol
 from jaxcg.bench._extra import require
 from jaxcg.bench._families import Options, merge
@@ -51,6 +52,7 @@ def run(
     Returns:
         The runs asked for, whatever else the file holds.
     """
+    tqdm = require("tqdm").tqdm
     rules = _protocol.get(protocol)
     entries = _label(methods)
     cases = _by_case(problems)
@@ -66,7 +68,6 @@ def run(
     def pending(problem: Problem) -> dict[str, Options]:
         return {k: v for k, v in entries.items() if (_case(problem), k) not in done}
 
-    tqdm = require("tqdm").tqdm
     already = sum(key in done for key in keys)
     with tqdm(total=len(keys), initial=already, unit="run", disable=not progress) as bar:
         for program in programs(cases.values(), lambda problem: bool(pending(problem))):
@@ -107,6 +108,7 @@ class _Bench:
             self._program.fun,
             problem.x0,
             self._program.args[problem],
+            bounds=problem.bounds,
             norm=protocol.norm,
             relative=protocol.relative,
             **options,
@@ -140,14 +142,31 @@ class _Bench:
         )
 
     def _examine(self, problem: Problem, x: Any) -> tuple[float, float]:
-        """The value and the gradient's norm, computed without the solver."""
+        """The value and the gradient's norm, computed without the solver.
+
+        With bounds, they are those at the nearest point within them, and the gradient is projected.
+        """
+        variables, structure = jax.tree.flatten(x)
+        if (box := _bounds.parse(problem.bounds, x)) is not None:
+            variables = list(map(np.clip, variables, box.lower, box.upper))
+            x = jax.tree.unflatten(structure, variables)
         value, gradient = self._program.value_and_grad(x, *self._program.args[problem])
+        if box is not None:
+            gradient = list(
+                map(_projected, jax.tree.leaves(gradient), variables, box.lower, box.upper)
+            )
         leaves = (np.abs(np.asarray(leaf)).astype(float) for leaf in jax.tree.leaves(gradient))
         sizes = np.concatenate([leaf.ravel() for leaf in leaves])
         largest = float(sizes.max())
         if self._protocol.norm == 2 and 0 < largest < math.inf:
             return float(value), largest * float(np.linalg.norm(sizes / largest))
         return float(value), largest
+
+
+def _projected(gradient: Any, x: Any, lower: Any, upper: Any) -> np.ndarray:
+    gradient, x = np.asarray(gradient), np.asarray(x)
+    held = ((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)) | (lower == upper)
+    return np.where(held, 0, gradient)
 
 
 def _label(methods: Any) -> dict[str, Options]:

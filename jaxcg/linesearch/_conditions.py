@@ -22,7 +22,7 @@ class LineSearch:
         c1: The constant of sufficient decrease.
         c2: The constant of the curvature condition.
         max_trials: The most gradients that one search may use.
-        probe: Whether a search begins with a value alone, from which it aims its first trial.
+        probe: Whether a search begins with values alone, from which it aims its first trial.
     """
 
     c1: Any
@@ -136,8 +136,8 @@ def wolfe(
         c1: The share of the tangent's decrease that a step must achieve.
         c2: The share of the first slope that may remain; `0 < c1 < c2 < 1`.
         max_trials: The most gradients that one search may use.
-        probe: Whether to aim the first trial from one evaluation of the value alone. Turn it off
-            if a value costs as much as a gradient.
+        probe: Whether to aim the first trial from evaluations of the value alone. Turn it off if
+            a value costs as much as a gradient.
     """
     return Wolfe(*_checked(c1, c2, max_trials, probe))
 

@@ -22,10 +22,23 @@ def secant(a: Point, b: Point) -> Array:
     return a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope))
 
 
-def parabola(a: Point, step: Array, value: Array) -> Array:
-    """The minimiser of the parabola through `a` and one more value; negative if it is concave."""
-    fall = -a.slope * step
-    return 0.5 * step * (fall / (value - a.value + fall))
+def cubic_from_values(
+    slope: Array, latest: tuple[Array, Array], earlier: tuple[Array, Array]
+) -> Array:
+    """The minimiser of the cubic with this slope at zero, through two pairs `(t, φ(t) − φ(0))`.
+
+    This is (3.59) in Nocedal and Wright. Where it has no minimiser, or the earlier pair is NaN, it
+    gives way to the parabola through the latest pair, whose answer is negative if it is concave.
+    """
+    # In units of the latest step and of the tangent's fall, the model is −u + a u² + b u³.
+    step, fall = latest[0], -slope * latest[0]
+    u = earlier[0] / step
+    curvature, earlier_curvature = 1 + latest[1] / fall, (1 + earlier[1] / fall / u) / u
+    b = (earlier_curvature - curvature) / (u - 1)
+    denominator = (curvature - b) + jnp.sqrt((curvature - b) ** 2 + 3 * b)
+    return step / jnp.where(
+        (denominator > 0) & jnp.isfinite(denominator), denominator, 2 * curvature
+    )
 
 
 def cubic(a: Point, b: Point) -> Array:

@@ -1,8 +1,8 @@
 """The state of a line search on `φ(t) = f(x + t d)`. It holds scalars only.
 
 A driver calls `start_search`, and then evaluates the objective at `search.step` until the status is
-no longer `SEARCHING`. The first evaluation may be a probe, which is a value with no gradient and
-goes to `check_probe`. Every other one is a trial, which has a slope too and goes to `check_trial`.
+no longer `SEARCHING`. The first evaluations may be probes, which are values with no gradient and go
+to `check_probe`. Every other one is a trial, which has a slope too and goes to `check_trial`.
 The search can end only at its latest trial, so the driver keeps the vectors of no other.
 """
 
@@ -25,6 +25,28 @@ GROWTH = 5.0  # Where no model of φ has a minimum.
 SHRINK = 0.1  # After a value that is not finite.
 
 PARABOLIC = 1e-3  # The quadratic error below which a line is taken for a parabola.
+
+
+class Accuracy(NamedTuple):
+    """How near to the line's minimum a step must be, as a share of the distance from the start.
+
+    Attributes:
+        guess: For a probe at the guessed step.
+        model: For a probe at the minimum of a model of φ.
+        unprobed: For a trial at the guessed step, as its slope shows.
+    """
+
+    guess: float
+    model: float
+    unprobed: float
+
+
+# Conjugacy needs nearly exact steps, and one loose step spoils all that follow it. A quasi-Newton
+# method corrects its own errors, so for it a probe pays only if values are cheap. The shares come
+# from the benchmarks.
+FOR_CONJUGACY = Accuracy(guess=0.0, model=0.1, unprobed=0.1)
+FOR_CHEAP_VALUES = Accuracy(guess=0.0, model=0.3, unprobed=0.1)
+FOR_QUASI_NEWTON = Accuracy(guess=0.5, model=0.3, unprobed=0.5)
 
 
 class SearchMemory(NamedTuple):
@@ -67,7 +89,8 @@ class SearchState(NamedTuple):
     status: Array
     step: Array  # The step to evaluate next, or after the end the latest one.
     probing: Array  # Whether that evaluation is a probe.
-    interpolated: Array  # Whether the step is the minimiser of a model of φ.
+    last_probe: tuple[Array, Array]  # Its step and its change in value, which is NaN if unknown.
+    interpolated: Array  # Whether the step is at or near the minimiser of a model of φ.
     is_last: Array  # Whether it is a return to the lowest point, with which the search ends.
     nfev: Array
     njev: Array

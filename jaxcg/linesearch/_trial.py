@@ -7,49 +7,54 @@ from jaxcg._base._xla import fusion_barrier
 from jaxcg.linesearch import _bracket, _conditions, _noise
 from jaxcg.linesearch._conditions import LineSearch
 from jaxcg.linesearch._interpolate import Point
-from jaxcg.linesearch._state import ACCEPTED, FAILED, LOWERED, PARABOLIC, SEARCHING, SearchState
+from jaxcg.linesearch._state import (
+    ACCEPTED,
+    FAILED,
+    LOWERED,
+    PARABOLIC,
+    SEARCHING,
+    Accuracy,
+    SearchState,
+)
 
-# Conjugacy needs nearly exact steps, and one loose step spoils all that follow it. So a trial that
-# no interpolation chose may leave only a small share of the slope: the first share if it was the
-# search's only evaluation, and otherwise the second.
-_SLOPE_SHARE = (0.1, 1e-3)
+_SLOPE_SHARE = 1e-3  # What a trial may leave of the slope, if no guess or interpolation chose it.
 _HIGH_ACCURACY_SLOPE_SHARE = 1e-5  # On a parabola, one more trial is made to get below this.
 
 
 def check_trial(
     rule: LineSearch,
     search: SearchState,
-    value: Array,
-    slope: Array,
+    trial: Point,
+    first_slope: Array,
     eps: float,
-    ends_solve: Array | bool = False,
+    accuracy: Accuracy,
+    any_decrease: Array | bool = False,
 ) -> SearchState:
     """Accept the trial at `search.step`, or choose the next one, or give up.
 
     Args:
         rule: The conditions to meet.
         search: The state that asked for this trial.
-        value: `φ` at the trial.
-        slope: `φ'` at the trial; NaN if anything there is not finite.
+        trial: Its step, `φ` and `φ'`. The slope is NaN if anything there is not finite.
+        first_slope: The slope from the start towards the trial: `φ'(0)`, on a straight line.
         eps: The relative precision of values.
-        ends_solve: Whether the solve can end at this point, so that any decrease will do.
+        accuracy: How near to the line's minimum the next direction needs the step to be.
+        any_decrease: Whether sufficient decrease will do, without the curvature condition.
     """
-    rule, trial = _conditions.in_dtype(rule, value), Point(search.step, value, slope)
-    finite = jnp.isfinite(value) & jnp.isfinite(slope)
+    rule, slope = _conditions.in_dtype(rule, trial.value), trial.slope
+    finite = jnp.isfinite(trial.value) & jnp.isfinite(slope)
     search = _record(search, trial, finite, eps)
 
-    decreased = fusion_barrier(finite & _sufficient_decrease(rule, search, trial))
-    curvature_met = rule._curvature_condition(search.line.start, trial) & _is_accurate(
-        search, trial
-    )
-    accepted = decreased & (curvature_met | ends_solve)
+    decreased = fusion_barrier(finite & _sufficient_decrease(rule, search, trial, first_slope))
+    curvature_met = rule._curvature_condition(search.line.start, trial)
+    accepted = decreased & (curvature_met & _is_accurate(search, trial, accuracy) | any_decrease)
 
     bracket = _bracket.update_bracket(search.bracket, trial, is_left=decreased & (slope < 0))
     step, interpolated = _bracket.next_step(bracket, search.bracket.left, search.njev, search.noise)
     step = fusion_barrier(step)
     narrowed = search._replace(bracket=bracket, step=step, interpolated=interpolated)
 
-    status, is_last = _status_without_acceptance(narrowed, trial, finite)
+    status, is_last = _status_without_acceptance(rule, narrowed, trial, finite)
     status = jnp.where(accepted, ACCEPTED, status)
     step = jnp.where(is_last, search.lowest_step, step)
     return narrowed._replace(
@@ -71,12 +76,14 @@ def _record(search: SearchState, trial: Point, finite: Array, eps: float) -> Sea
     )
 
 
-def _sufficient_decrease(rule: LineSearch, search: SearchState, trial: Point) -> Array:
+def _sufficient_decrease(
+    rule: LineSearch, search: SearchState, trial: Point, first_slope: Array
+) -> Array:
     """Armijo's condition, or where noise may hide the decrease, its equivalent for a parabola.
 
     The second form is the approximate Wolfe condition of Hager and Zhang (2005).
     """
-    start = search.line.start
+    start = search.line.start._replace(slope=first_slope)
     change = trial.value - start.value
     by_value = change <= rule.c1 * trial.step * start.slope
     allowed = rule._allowed_change(search.line.rule_state, start, trial.step, search.noise)
@@ -89,10 +96,10 @@ def _sufficient_decrease(rule: LineSearch, search: SearchState, trial: Point) ->
     return (by_value | by_slope) & ~(overshot & (-change < 0.5 * gain))
 
 
-def _is_accurate(search: SearchState, trial: Point) -> Array:
+def _is_accurate(search: SearchState, trial: Point, accuracy: Accuracy) -> Array:
     """Whether the trial is near enough to the line's minimum for a good next direction."""
     steepness, first_steepness = jnp.abs(trial.slope), -search.line.start.slope
-    first, later = (share * first_steepness for share in _SLOPE_SHARE)
+    first, later = (share * first_steepness for share in (accuracy.unprobed, _SLOPE_SHARE))
     accurate = search.interpolated | (steepness <= jnp.where(search.nfev == 1, first, later))
     if search.line.high_accuracy is None:
         return accurate
@@ -101,13 +108,14 @@ def _is_accurate(search: SearchState, trial: Point) -> Array:
 
 
 def _status_without_acceptance(
-    search: SearchState, trial: Point, finite: Array
+    rule: LineSearch, search: SearchState, trial: Point, finite: Array
 ) -> tuple[Array, Array]:
     """The status if the trial is not accepted, and whether to go back to the lowest point.
 
     A search that has to stop ends at its lowest point, and keeps one evaluation for getting there.
     """
-    start_value, remaining = search.line.start.value, search.evaluations_left
+    start_value = search.line.start.value
+    remaining = jnp.minimum(search.evaluations_left, rule.max_trials.astype("i4") - search.njev)
     gained = search.lowest_value < start_value
     can_evaluate = ~search.is_last & (remaining > 0)
     can_go_on = can_evaluate & ~(gained & (remaining == 1))

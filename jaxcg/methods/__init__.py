@@ -51,12 +51,25 @@ _BY_NAME = {method.name: method for method in (factory() for factory in _FACTORI
 _ALIASES = {
     "cg": "prp+",  # What SciPy means by it.
     "prp-plus": "prp+",
+    "pr": "prp",
+    "pr+": "prp+",
+    "hz": "hager-zhang",
+    "dk": "dai-kou",
+    "dl": "dai-liao",
+    "ahz": "adaptive-hager-zhang",
+    "adk": "adaptive-dai-kou",
+    "conjugate-descent": "cd",
+    "wei-yao-liu": "wyl",
+    "polak-ribiere+": "prp+",
+    "polak-ribiere-polyak": "prp",
     "fletcher-reeves": "fr",
     "polak-ribiere": "prp",
     "hestenes-stiefel": "hs",
     "liu-storey": "ls",
     "dai-yuan": "dy",
 }
+# These name the limited-memory direction, which is no formula in the inner products.
+_LBFGS = ("lbfgs", "l-bfgs", "l-bfgs-b", "lbfgsb", "lbfgs-b")
 
 NAMES: tuple[str, ...] = tuple(_BY_NAME)
 """The names of the built-in methods."""
@@ -70,8 +83,10 @@ def get(method: str | Method | _Callable[..., _Any]) -> Method:
         name = _checks.spelling(method)
         if name == "auto":
             raise ValueError('"auto" is no one formula: it is chosen for each problem.')
+        if name in _LBFGS:
+            raise ValueError(f"{method!r} is no formula for β. Pass the name itself as method=.")
         if (name := _ALIASES.get(name, name)) not in _BY_NAME:
-            raise _checks.unknown("method", method, ("auto", *NAMES))
+            raise _checks.unknown("method", method, ("auto", "lbfgs", *NAMES))
         return _BY_NAME[name]
     if any(method is factory for factory in _FACTORIES):
         return method()

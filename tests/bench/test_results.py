@@ -1,6 +1,7 @@
 import csv
 import io
 import math
+import sys
 
 import pytest
 from hypothesis import given, settings
@@ -185,3 +186,38 @@ def test_a_row_cut_short_is_left_out(path, lost):
     path.write_bytes(VERSION_1.encode()[:-lost])
     with pytest.warns(UserWarning, match="line 3.*cut short"):
         assert bench.load(path).runs == STORED.runs[:1]
+
+
+def two_runs():
+    first = bench.Run(
+        "a", 2, 0, "hs", True, "CONVERGED", 3, 7, 4, 0.5, 1e-7, 0.25, "cutest", "p-m-x"
+    )
+    return [first, first._replace(method="cd")]
+
+
+def test_a_summary_warns_of_mixed_protocols_and_of_dropped_problems():
+    first, second = two_runs()
+    with pytest.warns(UserWarning, match="mix the protocols 'cutest', 'loose'"):
+        bench.Results([first, second._replace(protocol="loose")]).summary()
+    with pytest.warns(UserWarning, match="Left out.*: b"):
+        bench.Results([first, second, first._replace(problem="b")]).summary()
+
+
+@pytest.mark.parametrize("time", ["", "n/a"])
+@pytest.mark.parametrize("ending", ["", "\n"])
+def test_a_missing_time_and_a_row_of_totals_load(tmp_path, time, ending):
+    path = tmp_path / "runs.csv"
+    bench.Results(two_runs()).save(path)
+    text = path.read_text("utf-8").replace("0.25", time, 1)
+    path.write_text(f"{text}Total,,,,2,,6,14,8,,,0.25,,,{ending}", "utf-8")
+    results = bench.load(path)
+    assert [run.nfev for run in results] == [7, 7] and results.ratios() == {"hs": 1, "cd": 1}
+    with pytest.raises(ValueError, match=r"'hs' on 'a' .* has no seconds"):
+        results.summary("seconds")
+
+
+def test_a_missing_extra_is_named_before_anything_is_written(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "tqdm", None)
+    with pytest.raises(ImportError, match="`bench` extra"):
+        bench.run(["hs"], bench.andrei(4, "Hager"), path=tmp_path / "runs.csv")
+    assert not list(tmp_path.iterdir())

@@ -17,6 +17,8 @@ class Walker:
     def turn(self, x, grad, size):
         """The vector of the direction at `x`, after a step of this multiple of the last one."""
         size, unknown, value = np.float64(size), np.float64(np.inf), np.float64(0)
-        step = Step(size, unknown, [self._grad], [grad], abs(grad).max(), value, [x], abs(x).max())
+        step = Step(
+            size, unknown, [self._grad], [grad], abs(grad).max(), value, [x], abs(x).max(), value
+        )
         self.direction, self._grad = self._next(self.direction, step), grad
         return np.asarray(self.direction.vector[0])

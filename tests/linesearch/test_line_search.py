@@ -11,8 +11,17 @@ from jax import lax
 from jaxcg import linesearch
 from jaxcg.linesearch import _interpolate
 from jaxcg.linesearch._interpolate import Point
-from jaxcg.linesearch._start import check_probe, start_search
-from jaxcg.linesearch._state import ACCEPTED, FAILED, LOWERED, SEARCHING, init_memory
+from jaxcg.linesearch._probe import check_probe
+from jaxcg.linesearch._start import start_search
+from jaxcg.linesearch._state import (
+    ACCEPTED,
+    FAILED,
+    FOR_CONJUGACY,
+    FOR_QUASI_NEWTON,
+    LOWERED,
+    SEARCHING,
+    init_memory,
+)
 from jaxcg.linesearch._trial import check_trial
 
 EPS = 2.0**-52
@@ -67,8 +76,10 @@ def run(rule, index, guess, budget):
         search, least = carry
         value, slope = phi(index, search.step)
         options = (
-            check_probe(search, value, EPS),
-            check_trial(rule, search, value, slope, EPS),
+            check_probe(rule, search, value, start[1], EPS, FOR_CONJUGACY)[0],
+            check_trial(
+                rule, search, Point(search.step, value, slope), start[1], EPS, FOR_CONJUGACY
+            ),
         )
         search = jax.tree.map(functools.partial(jnp.where, search.probing), *options)
         return search, jnp.fmin(least, value)
@@ -150,7 +161,8 @@ def test_approximate_conditions_start_once_the_value_settles():
         for value in values:
             search = start_search(rule, memory, zero + value, zero - 1e-4, zero + 1, EPS, 1)
             memory = search.memory
-        return check_trial(rule, search, zero + value + 1e-5, zero, EPS).status
+        trial = Point(search.step, zero + value + 1e-5, zero)
+        return check_trial(rule, search, trial, zero - 1e-4, EPS, FOR_CONJUGACY).status
 
     assert status([200.0, 100.0]) == FAILED
     assert status([200.0, 100.01, 100.0]) == ACCEPTED
@@ -165,7 +177,26 @@ def probed(fun, guess, high_accuracy, quadratic_error=0.0):
     search = start_search(
         rule, last, *start, zero + guess, EPS, high_accuracy=jnp.asarray(high_accuracy)
     )
-    return search, check_probe(search, fun(search.step), EPS)
+    return search, check_probe(rule, search, fun(search.step), start[1], EPS, FOR_CONJUGACY)[0]
+
+
+@pytest.mark.parametrize(
+    ("rule", "accuracy", "guess", "kept"),
+    [
+        (linesearch.wolfe(), FOR_QUASI_NEWTON, 1.6, True),
+        (linesearch.wolfe(), FOR_QUASI_NEWTON, 1.4, False),
+        (linesearch.wolfe(), FOR_QUASI_NEWTON, 4.6, False),
+        (linesearch.strong_wolfe(), FOR_QUASI_NEWTON, 2.0, False),  # Its trial would be refused.
+        (linesearch.wolfe(), FOR_CONJUGACY, 2.999, False),
+        (linesearch.wolfe(), None, 3.0, False),
+    ],
+)
+def test_a_probe_is_kept_only_if_it_is_near_enough_to_the_minimum(rule, accuracy, guess, kept):
+    fun, zero = SMOOTH[PARABOLA], jnp.zeros(())
+    search = start_search(rule, init_memory(rule, zero), fun(zero), zero - 6, zero + guess, EPS)
+    after, answer = check_probe(rule, search, fun(search.step), zero - 6, EPS, accuracy)
+    assert (bool(answer), int(after.nfev)) == (kept, 1 - kept)
+    assert after.step == pytest.approx(guess if kept else 3)
 
 
 def shallow(t):
@@ -202,7 +233,10 @@ def test_each_model_is_exact_for_its_own_kind():
     assert _interpolate.cubic(a, b) == pytest.approx(1)
     a, b = ends(lambda t: (t - 2) ** 2, 0.0, 5.0)
     assert _interpolate.secant(a, b) == pytest.approx(2)
-    assert _interpolate.parabola(a, b.step, b.value) == pytest.approx(2)
+    latest, unknown = (b.step, b.value - a.value), (0.0, jnp.nan)
+    assert _interpolate.cubic_from_values(a.slope, latest, unknown) == pytest.approx(2)
+    pairs = [(t, jnp.asarray(t**3 + t**2 - 5 * t)) for t in (0.3, 4.0)]
+    assert _interpolate.cubic_from_values(-5.0, *pairs) == pytest.approx(1)
     assert _interpolate.power_law(*ends(lambda t: t**6 - 6 * t, 0.0, 50.0)) == pytest.approx((1, 6))
 
 

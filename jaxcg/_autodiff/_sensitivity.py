@@ -1,0 +1,90 @@
+"""How the objective changes with `θ`, which is everything that it reads besides its variables."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from jaxcg._autodiff import _linear, _modulus
+from jaxcg._base import _vectors
+from jaxcg._base._traced import Traced
+from jaxcg._base._vectors import Vector
+from jaxcg._problem._objective import FORWARD, REVERSE, TracedObjective
+
+_FEW_INPUTS = 1000  # Up to this many, a whole Jacobian is affordable in forward mode.
+
+
+@dataclasses.dataclass(frozen=True)
+class Sensitivity:
+    """The objective as `f(x, θ)`, with `θ` and `dθ`, for only those constants that have a tangent.
+
+    A zero tangent would not do for the others: data may sit where the derivative is infinite.
+    """
+
+    objective: TracedObjective
+    moving: list[int]
+    theta: list[Array]
+    d_theta: list[Array]
+
+    @classmethod
+    def of(cls, objective: TracedObjective, tangent: TracedObjective) -> "Sensitivity":
+        constants, tangents = jax.tree.leaves(objective), jax.tree.leaves(tangent)
+        moving = [index for index, leaf in enumerate(tangents) if not is_absent(leaf)]
+        program = objective.fun.program
+        program = dataclasses.replace(program, jaxpr=_modulus.smooth(program.jaxpr))
+        objective = dataclasses.replace(objective, fun=Traced(objective.fun.constants, program))
+        return cls(objective, moving, [constants[i] for i in moving], [tangents[i] for i in moving])
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.objective.gradient(x)
+
+    def hessian(self, x: Vector) -> _linear.Operator:
+        if self.objective.mode != REVERSE:
+            return lambda vector: jax.jvp(self.gradient, (x,), (vector,))[1]
+        # The Hessian is symmetric, and reverse mode also passes through a user's `custom_vjp`.
+        _, pull_back = jax.vjp(self.gradient, x)
+        return lambda vector: pull_back(vector)[0]
+
+    def of_value(self, x: Vector) -> Array:
+        return self._push(lambda theta: self._at(theta)(x)[0], self.theta, self.d_theta)
+
+    def of_gradient(self, x: Vector) -> Vector:
+        return self._push(lambda theta: self._at(theta).gradient(x), self.theta, self.d_theta)
+
+    def of_aux(self, x: Vector, d_x: Vector) -> Any:
+        point, tangent = (x, self.theta), (d_x, self.d_theta)
+        return self._push(lambda z: self._at(z[1])(z[0])[1], point, tangent)
+
+    def _at(self, theta: list[Array]) -> TracedObjective:
+        constants, structure = jax.tree.flatten(self.objective)
+        new = dict(zip(self.moving, theta, strict=True))
+        return jax.tree.unflatten(structure, [new.get(i, a) for i, a in enumerate(constants)])
+
+    def _push(self, function: Callable[[Any], Any], point: Any, tangent: Any) -> Any:
+        """The function's derivative along `tangent`, in a form that JAX can transpose.
+
+        It cannot transpose a `while_loop`, but it can a product with the Jacobian of one.
+        """
+        size = _vectors.dimension(jax.tree.leaves(point))
+        if self.objective.mode != FORWARD or not 0 < size <= _FEW_INPUTS:
+            return jax.jvp(function, (point,), (tangent,))[1]
+        with jax.numpy_dtype_promotion("standard"):
+            weights, unravel = ravel_pytree(tangent)
+        basis = jax.vmap(unravel)(jnp.eye(size, dtype=weights.dtype))
+        columns = jax.vmap(lambda unit: jax.jvp(function, (point,), (unit,))[1])(basis)
+
+        def combine(rows: Any) -> Any:
+            if is_absent(rows):
+                return rows[0]
+            return jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest")
+
+        return jax.tree.map(combine, columns)
+
+
+def is_absent(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0

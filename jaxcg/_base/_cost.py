@@ -1,0 +1,75 @@
+"""An estimate of what a traced program costs to run, from its shapes alone.
+
+The unit is one cheap operation on one array entry. It is right only to a factor of a few, but it
+needs no timing, so the same program always gets the same estimate.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, primitives
+
+_STANDARD = {value for value in vars(primitives).values() if isinstance(value, Primitive)}
+_FREE = ("broadcast_in_dim", "reshape", "squeeze", "stop_gradient")
+_ELEMENTARY = ("exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tanh", "logistic", "erf")
+_FACTORISATIONS = ("cholesky", "lu", "qr", "eigh", "eig", "svd", "triangular_solve")
+_ELEMENTARY_COST = 8  # Of such a function, for each entry. A Fourier transform or a sort is two.
+_PRODUCTS_PER_UNIT = 8  # Matrix products run from the cache, in vector registers.
+_TURNS = 20  # What a `while_loop` is assumed to take.
+_CALLBACK_COST = 10**5
+
+
+def estimate(jaxpr: Jaxpr) -> int:
+    return sum(map(_equation_cost, jaxpr.eqns))
+
+
+def vectorises(jaxpr: Jaxpr) -> bool:
+    """Whether `vmap` is sure to suit the program: it has standard operations, and no branches."""
+    return not jaxpr.effects and all(
+        (equation.primitive in _STANDARD or hasattr(lax, equation.primitive.name))
+        and equation.primitive.name not in ("cond", "while", "custom_vjp_call")
+        and all(map(vectorises, _bodies(equation)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _equation_cost(equation: JaxprEqn) -> int:
+    name, parameters = equation.primitive.name, equation.params
+    if costs := list(map(estimate, _bodies(equation))):
+        turns = _TURNS if name == "while" else parameters.get("length", 1)
+        return max(costs) if name == "cond" else turns * sum(costs) + _size(equation.outvars)
+    if name in _FREE:
+        return 0
+    entries = _size(equation.outvars if name == "gather" else [*equation.invars, *equation.outvars])
+    if name in (*_ELEMENTARY, "fft", "sort"):
+        return _ELEMENTARY_COST * entries * (1 if name in _ELEMENTARY else 2)
+    if name.endswith("callback"):
+        return _CALLBACK_COST
+    return max(entries, _products(equation) // _PRODUCTS_PER_UNIT)
+
+
+def _products(equation: JaxprEqn) -> int:
+    """The multiplications of an operation of linear algebra; zero for any other."""
+    name, parameters = equation.primitive.name, equation.params
+    operands: list[Any] = [atom.aval for atom in equation.invars]
+    if name == "dot_general":
+        contracted = parameters["dimension_numbers"][0][0]
+        return _size(equation.outvars) * math.prod(operands[0].shape[i] for i in contracted)
+    if name == "conv_general_dilated":
+        features = operands[1].shape[parameters["dimension_numbers"].rhs_spec[0]]
+        return _size(equation.outvars) * operands[1].size // max(features, 1)
+    return _size(equation.outvars) * operands[0].shape[-1] if name in _FACTORISATIONS else 0
+
+
+def _size(atoms: Any) -> int:
+    """The entries of the largest of these arrays."""
+    return max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=0)
+
+
+def _bodies(equation: JaxprEqn) -> Iterator[Jaxpr]:
+    for parameter in equation.params.values():
+        for item in parameter if isinstance(parameter, tuple) else (parameter,):
+            if isinstance(item, (Jaxpr, ClosedJaxpr)):
+                yield item.jaxpr if isinstance(item, ClosedJaxpr) else item

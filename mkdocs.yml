@@ -13,6 +13,7 @@ nav:
       - Choosing a method: choosing.md
       - Stopping and statuses: stopping.md
       - Troubleshooting: troubleshooting.md
+      - Bounds: bounds.md
       - Derivatives: derivatives.md
       - Batches and devices: batches.md
       - optax, Flax and Equinox: optax.md

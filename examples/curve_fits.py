@@ -49,6 +49,7 @@ def plot(path, truth, measured, fitted):
     left.set(xlabel="time", ylabel="signal", title="Three of the fits")
     right.plot(truth[:, 2], fitted[:, 2], ".", markersize=2, alpha=0.4)
     right.set(xlabel="true frequency", ylabel="fitted frequency", title=f"All {len(truth):,}")
+    figure.suptitle('method="auto"', fontsize="medium")
     figure.savefig(path, dpi=90)
     plt.close(figure)
 

@@ -39,7 +39,7 @@ def plot(path, energies, positions):
     figure = plt.figure(figsize=(8, 3), layout="constrained")
     left, right = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2, projection="3d")
     left.hist(energies, bins=60)
-    left.set(xlabel="energy", ylabel="starts", title="Where the descents end")
+    left.set(xlabel="energy", ylabel="starts", title='Where the descents end, method="auto"')
     for pair in zip(*PAIRS, strict=True):
         ends = positions[list(pair)]
         if np.linalg.norm(ends[0] - ends[1]) < BOND:

@@ -53,7 +53,7 @@ def plot(path, data, result):
     tangents[0].set_label("slope by jax.grad")
     axes.plot(np.exp(result.x), result.fun, "C3o", label="tuned weight")
     axes.set(xscale="log", xlabel="weight of the penalty", ylabel="held-out loss")
-    axes.legend()
+    axes.figure.legend(loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(path, dpi=90)
     plt.close(figure)
 

@@ -74,9 +74,11 @@ def plot_c(results: bench.Results) -> Figure:
     right.axhline(0, color="grey", linewidth=0.8)
     right.axvspan(4, 5, color="tab:red", alpha=0.1, linewidth=0, label="may go uphill")
     right.plot(fine, descent_bound(fine), label="bound, −c (4 − c) / 4")
-    right.plot(coarse, [slopes(c, steps).max() for c in coarse], "o", label="largest seen")
+    right.plot(coarse, [slopes(c, steps).max() for c in coarse], "ko", label="largest seen")
     right.set(xlabel="c", ylabel="g·d₊ / g·g", xlim=(0, 5), title="descent on random Wolfe steps")
-    right.legend(loc="upper left")
+    right.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, fontsize="small", frameon=False
+    )
     return figure
 
 

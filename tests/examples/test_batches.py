@@ -6,7 +6,7 @@ import scipy.optimize
 import scipy.spatial
 import scipy.special
 
-from examples import curve_fits, lennard_jones, tune_regularisation
+from examples import curve_fits, lennard_jones, paths, tune_regularisation, unmixing
 
 
 @pytest.fixture
@@ -57,3 +57,17 @@ def test_the_tuned_weight_is_the_one_that_scipy_finds_best(picture):
 def test_problem_gives_an_objective_and_a_start(example):
     fun, x0, args = example.problem()
     assert np.isfinite(fun(x0, *args))
+
+
+def test_unmixing_with_bounds_is_non_negative_least_squares(picture):
+    truth, spectra, results = unmixing.main(picture, count=50)
+    free, bounded = results.values()
+    assert bounded.success.all() and np.std(bounded.x - truth) < 0.5 * np.std(free.x - truth)
+    expected = [scipy.optimize.nnls(unmixing.MATERIALS, spectrum)[0] for spectrum in spectra]
+    np.testing.assert_allclose(bounded.x, expected, atol=1e-6)
+
+
+def test_the_paths_end_at_the_minimum_except_for_steepest_descent(picture):
+    steepest, *others = paths.main(picture).values()
+    assert np.abs(steepest[-1] - 1).max() > 0.01
+    np.testing.assert_allclose([path[-1] for path in others], 1, atol=1e-3)

@@ -7,6 +7,7 @@ for the variables that are free.
 """
 
 import dataclasses
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jaxcg._autodiff import _active_set, _linear, _sensitivity
+from jaxcg._autodiff import _active_set, _equilibrate, _linear, _sensitivity
 from jaxcg._autodiff._sensitivity import is_absent
 from jaxcg._base import _cache, _checks, _sharding, _vectors
 from jaxcg._base._result import Result
@@ -75,7 +76,7 @@ def _tangents(
     layout, x = problem.layout, problem.layout.pack(result.x)
     d_value, d_gradient = objective.of_value(x), objective.of_gradient(x)
     hessian = objective.hessian(x)
-    precondition = problem.rules.on_vectors(layout) or (lambda vector: vector)
+    precondition = problem.rules.on_vectors(layout)
 
     if problem.bounds is None:
         d_x = _solve_hessian(rtol, result, hessian, precondition, [-a for a in d_gradient])
@@ -88,7 +89,7 @@ def _tangents(
             d_gradient = _add(d_gradient, hessian(d_x))
             d_value += held.change_in_value(objective.gradient(x), d_x).astype(d_value.dtype)
         right = held.on_free([-a for a in d_gradient])
-        reduced, precondition = held.reduce(hessian), held.reduce(precondition)
+        reduced, precondition = held.reduce(hessian), precondition and held.reduce(precondition)
         d_free = held.on_free(_solve_hessian(rtol, result, reduced, precondition, right))
         d_x, d_jac = _add(d_x, d_free), held.on_held(_add(d_gradient, hessian(d_free)))
         tangents = {"x": layout.unpack(d_x), "fun": d_value, "jac": layout.unpack(d_jac)}
@@ -110,7 +111,7 @@ def _solve_hessian(
     rtol: Any,
     result: Result,
     hessian: _linear.Operator,
-    precondition: _linear.Operator,
+    precondition: _linear.Operator | None,
     right: Vector,
 ) -> Vector:
     """`hessian⁻¹ right`, as a linear operation that JAX can transpose and differentiate."""
@@ -124,7 +125,13 @@ def _solve_hessian(
         def matrix(vector: Vector) -> Vector:
             return hessian(narrow(vector))
 
-        return narrow(_linear.solve(matrix, precondition, right, rtol, eps, max_iter))
+        if precondition is not None:
+            return narrow(_linear.solve(matrix, precondition, right, rtol, eps, max_iter))
+        scale = functools.partial(_vectors.multiply, _equilibrate.scales(matrix, right))
+        scaled = _linear.solve(
+            lambda v: scale(matrix(scale(v))), list, scale(right), rtol, eps, max_iter
+        )
+        return narrow(scale(scaled))
 
     return lax.custom_linear_solve(hessian, right, solve, symmetric=True)
 

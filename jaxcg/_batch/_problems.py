@@ -66,7 +66,8 @@ def gather(
     own_sides = [
         jnp.asarray(a) if a.ndim > f.ndim else None for a, f in zip(sides, forms * 2, strict=False)
     ]
-    sizes |= {f"bound {i}": len(a) for i, a in enumerate(own_sides) if a is not None}
+    names = [f"bounds of {_name(paths[i][0])}" for i in variables_at] * 2
+    sizes |= {name: len(a) for name, a in zip(names, own_sides, strict=False) if a is not None}
     if not sizes:
         raise ValueError(
             "in_axes maps no array, so there is no batch. Give x0 or one of args a batch axis, or "
@@ -75,7 +76,8 @@ def gather(
     if len(set(sizes.values())) > 1:
         raise ValueError(
             f"The batch axes differ in length: {sizes}. Mark an input that all problems share "
-            "with None in in_axes: in_axes=(None, 0) shares x0 and maps args."
+            "with None in in_axes: in_axes=(None, 0) shares x0 and maps args. For bounds, "
+            "use bounds_axes."
         )
 
     # The frame holds those arrays of x0 that are not variables, in order.

@@ -1,7 +1,7 @@
 """Where the variables may be: anywhere, or in a box.
 
-Bounds change four things, and nothing else in the solver knows of them (Bertsekas, 1982; Ferry,
-Gill, Wong and Zhang, 2021):
+Bounds change four things, each through a method of `Domain` (Bertsekas, 1982; Ferry, Gill, Wong and
+Zhang, 2021):
 
 1. A search follows the bent path `clip(x + t d)`, so no point outside the box is ever evaluated.
 2. A variable is held while it is on a bound and its gradient pushes it outward. The solver works
@@ -124,6 +124,8 @@ class Box(Domain):
     def restrict(self, x: Vector, projected: Vector, direction: Direction) -> Direction:
         vector = self.inward_part(x, self.without_held(x, projected, direction.vector))
         slope = _vectors.dot(direction.slope.dtype, projected, vector)
+        # A member of a batch that has failed is still evaluated while it waits for the others.
+        vector = [jnp.where(jnp.isfinite(block), block, 0) for block in vector]
         return direction._replace(vector=vector, slope=slope)
 
     def reflect(self, x: Vector, move: Vector) -> Vector:

@@ -91,6 +91,9 @@ def _begin_test(
     )
     tries_zero = (length > 0) & (slope <= 0) & (state.phase == ITERATING)
     tries_zero &= (memory.round == FIRST_ROUND) & (state.nit < iteration.max_iter)
+    tries_zero &= (
+        state.evaluations_left(iteration.max_evals, iteration.eps) > 1
+    )  # One for the test.
     slope = jnp.minimum(slope, -jnp.finfo(slope.dtype).tiny)  # It may have underflowed.
     trying_zero = _request(state, TRYING_ZERO, move, slope)
 
@@ -159,7 +162,9 @@ def _end_or_return(
     over = state.phase == DONE
     gave_up = over & _is(state.status, Status.LINE_SEARCH_FAILED, Status.STALLED)
     escaped = gave_up & _divergence.has_escaped(state.start, state.iterate)
-    state = state._replace(status=jnp.where(escaped, int(Status.UNBOUNDED), state.status))
+    spent = over & _is(state.status, Status.RUNNING)  # No evaluation was left for the test.
+    reasons = [(escaped, Status.UNBOUNDED), (spent, Status.MAX_EVALS)]
+    state = state._replace(status=first_of(reasons, otherwise=state.status))
 
     returns = over & may_return & ~_is(state.status, Status.CONVERGED)
     returns &= state.has_seen_better(iteration.eps) & (state.nfev < iteration.max_evals)

@@ -31,12 +31,12 @@ from jaxcg.linesearch._state import ACCEPTED, SearchState
 # The perturbation, in units in the last place. Differences of gradients then have three digits.
 PERTURBATION = 1024.0
 MARGIN = 4.0  # One quantity is clearly larger than another from this ratio on.
-_PERTURBATIONS = 4  # The most in one test. Each misses about one entry in a few hundred.
+_PERTURBATIONS = 4  # The most in one test. By chance, each fails to explain one entry in hundreds.
 _GOLDEN = 0.618034  # Its multiples have well-spread fractional parts.
 _ROUNDINGS = 16.0  # An error of this many roundings is still put down to rounding.
 _FORCING = 1e-3  # Newton's step is good enough once its squared residual has fallen to this share.
 
-# A test on n variables may make 12 + min(nit / 4, 12 n) evaluations.
+# A test on n variables ends once it has made more than 12 + min(nit / 4, 12 n) evaluations.
 _EVALUATIONS = 12
 HIDDEN_STEPS = 16  # Newton steps in a row that may count as improvements without showing in f or g.
 

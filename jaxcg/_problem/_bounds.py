@@ -74,6 +74,11 @@ def as_pair(bounds: Any, variables: Tree, is_batch: bool = False) -> tuple[Any, 
     """`(lower, upper)`, whichever way the bounds were written."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy makes vectors even of numbers.
         return tuple(a[0] if np.shape(a) == (1,) else a for a in (bounds.lb, bounds.ub))
+    if isinstance(bounds, dict):
+        raise ValueError(
+            "bounds must be (lower, upper), with a dict for each side: in place of {'a': (0, 1), "
+            "'b': (2, None)}, write ({'a': 0, 'b': 2}, {'a': 1, 'b': None})."
+        )
     length = _length(bounds)
     is_vector = len(getattr(variables, "shape", (0, 0))) <= 1 and not is_batch
     if is_vector and length in (1, variables.size) and all(_length(row) == 2 for row in bounds):
@@ -85,6 +90,15 @@ def as_pair(bounds: Any, variables: Tree, is_batch: bool = False) -> tuple[Any, 
                 "([low0, low1], [high0, high1]), a tuple of lists, for (lower, upper); or "
                 "[(low0, high0), (low1, high1)], a list of tuples, for SciPy's form."
             )
+    if (
+        type(bounds) is list
+        and length == 2
+        and all(type(a) is tuple and len(a) == 2 for a in bounds)
+    ):
+        raise ValueError(
+            "A list of (low, high) is SciPy's form of bounds, which is for one flat vector. Here, "
+            "write them as a tuple (lower, upper)."
+        )
     if length != 2:
         raise ValueError(
             "bounds must be (lower, upper), a scipy.optimize.Bounds, or for a flat vector a list "
@@ -110,6 +124,8 @@ def _match(name: str, given: Any, node: Tree, path: str = "x0") -> Iterator[Any]
     if given is None or children is None or branches is None or node is None:
         yield from [given] * len(jax.tree.leaves(node))
         return
+    if extra := branches.keys() - children.keys():
+        raise ValueError(f"The {name} has an entry for {path}{min(extra)}, which does not exist.")
     if missing := [
         key for key, child in children.items() if key not in branches and child is not None
     ]:
@@ -117,8 +133,6 @@ def _match(name: str, given: Any, node: Tree, path: str = "x0") -> Iterator[Any]
             f"The {name} has nothing for {path}{missing[0]}. Give it the structure of x0, with "
             "None for a free part."
         )
-    if extra := branches.keys() - children.keys():
-        raise ValueError(f"The {name} has an entry for {path}{min(extra)}, which does not exist.")
     for key, child in children.items():
         yield from _match(name, branches.get(key), child, path + key)
 
@@ -172,7 +186,8 @@ def _as_array(what: str, bound: Any, axis: Any, default: float, shape: tuple[int
     if len(own) > len(shape) or not fits:
         raise ValueError(
             f"{what} has shape {own}, which does not broadcast to the variable's shape {shape}. In "
-            "minimize_batch, pass bounds_axes if each problem has its own bounds."
+            "minimize_batch, pass bounds_axes, with an axis for each side that differs between "
+            "the problems."
         )
     return array.reshape(batch + (1,) * (len(shape) - len(own)) + own)
 

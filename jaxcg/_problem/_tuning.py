@@ -9,8 +9,8 @@ from jaxcg._direction._rule import DirectionRule
 from jaxcg.linesearch._state import FOR_CHEAP_VALUES, FOR_CONJUGACY, FOR_QUASI_NEWTON, Accuracy
 
 # Sixteen pairs save 3% of the evaluations that eight need, which is worth their time only while
-# they stay in the processor's cache, and not for a handful of variables. Fewer than four are no
-# better than plain CG.
+# they stay in the processor's cache, and only up to twice as many as there are variables. Fewer
+# than four are no better than plain CG.
 _MEMORY_BYTES = 2**25
 _CACHE_BYTES = 2**18
 _FEWEST_PAIRS, _USUAL_PAIRS, _MOST_PAIRS = 4, 8, 16

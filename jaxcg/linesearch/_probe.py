@@ -16,6 +16,7 @@ from jaxcg.linesearch._state import GROWTH, MAX_GROWTH, PARABOLIC, SHRINK, Accur
 _MAX_PROBES = 5  # After these, slopes are likely to tell more than further values.
 _LEAST_STEP = 1e-3  # Relative to the guess. A parabola through a far higher point says little.
 _NEGLIGIBLE = 1e-5  # A quadratic error that rounding in float32 can cause on a true parabola.
+_SLIGHT = 1e-10  # A gain that is next to nothing, relative to the first value of the solve.
 
 
 def is_resolved(decrease: Array, noise: Array) -> Array:
@@ -65,9 +66,9 @@ def check_probe(
     without_model = jnp.where(finite, jnp.where(change < 0, GROWTH * step, guess), SHRINK * guess)
     next_step = jnp.where(convex, clipped, without_model)
 
-    # If only one evaluation is left, it secures the probe's gain. It may go for the minimum instead
-    # if the objective has been quadratic, or if the gain is next to nothing.
-    slight = -change <= _NEGLIGIBLE**2 * line.first_size
+    # If only one evaluation is left after this probe, it secures the probe's gain. It may go for
+    # the minimum instead if the objective has been quadratic, or if the gain is slight.
+    slight = -change <= _SLIGHT * line.first_size
     safe = convex & (slight | (search.quadratic_error <= _NEGLIGIBLE))
     is_last = lower & (search.evaluations_left <= 2) & ~safe
 

@@ -31,7 +31,7 @@ class Accuracy(NamedTuple):
     """How near to the line's minimum a step must be, as a share of the distance from the start.
 
     Attributes:
-        guess: For a probe at the guessed step.
+        guess: For a probe at the guessed step. At zero, a second probe always follows.
         model: For a probe at the minimum of a model of φ.
         unprobed: For a trial at the guessed step, as its slope shows.
     """

@@ -146,3 +146,18 @@ def test_each_leaf_of_a_mixed_tree_keeps_its_type():
     _, tangent = jax.jvp(lambda theta: minimize(fun, start, theta).x, (2.0,), (1.0,))
     chex.assert_trees_all_equal_dtypes(tangent, start)
     np.testing.assert_allclose(np.array(tangent, float), [[1, 1], [2, 2], [3, 3]], rtol=0.02)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_the_derivative_of_a_fit_in_raw_units(mode):
+    @jax.jit
+    @mode
+    def derivative(targets, design):
+        start = np.zeros(6, np.float32)
+        return jaxcg.minimize(lambda b: jnp.mean((design @ b - targets) ** 2), start).x
+
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        design, units = random.normal(size=(30, 6)) + 1, 10.0 ** random.uniform(-7, 7, 6)
+        found = derivative(random.normal(size=30).astype("f4"), (design * units).astype("f4"))
+        np.testing.assert_allclose(units[:, None] * found, np.linalg.pinv(design), atol=1e-3)

@@ -132,3 +132,16 @@ def test_traced_bounds_that_hold_no_point_are_a_failure():
     for sides in [(2.0, 0.5), (np.nan, 1.0), (0.0, np.nan), (INF, INF)]:
         result = solve(*sides)
         assert result.status == Status.NON_FINITE and "bounds" in result.message
+
+
+def test_scipys_form_is_not_misread_for_a_tree():
+    with pytest.raises(ValueError, match="for one flat vector"):
+        jaxcg.minimize(sum, (0.0, 0.0), bounds=[(0, 1), (2, 3)])
+
+
+def test_a_member_that_fails_at_once_stays_in_the_box_while_it_waits():
+    fun = Recorder(lambda x, weight: weight * jnp.sum(jnp.cosh(x)))
+    options = {"in_axes": (None, 0), "bounds": (-1, 3), "lanes": 2, "gtol": 1e-9}
+    result = jaxcg.minimize_batch(fun, np.arange(1.0, 3), np.array([np.nan, 1]), **options)
+    assert result.status.tolist() == [Status.NON_FINITE, Status.CONVERGED]
+    assert_within(fun.take(), -1, 3)

@@ -160,3 +160,19 @@ def test_a_limit_at_the_foot_of_a_penalty_is_no_success():
     for limit in range(5):
         result = jaxcg.minimize(loss, np.array([2.0], "f4"), max_iter=limit)
         assert not result.success or abs(result.x[0]) < 1e-3
+
+
+def test_every_budget_ends_in_a_final_status():
+    """One variable is small enough to be tried at zero, which takes an evaluation of its own."""
+
+    def fun(x, centre):
+        return jnp.sum(jnp.cosh(x - centre)) + 0.3 * jnp.sum(x - centre) ** 2 + 0.1 * x[0]
+
+    @jax.jit
+    def solve(centre, budget):
+        return jaxcg.minimize(fun, np.ones(3, np.float32), (centre,), max_evals=budget)
+
+    for small in np.linspace(-0.022, -0.016, 7):
+        for budget in range(1, 45):
+            result = solve(np.float32([-0.7, -1.3, small]), budget)
+            assert int(result.status) in (0, jaxcg.Status.MAX_EVALS) and result.nfev <= budget

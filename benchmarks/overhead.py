@@ -177,11 +177,14 @@ def first_call(n: int) -> str:
             (functools.partial(ours, gtol=1e-6), x0),
             (ours, x0),
             (functools.partial(ours, gtol=1e-6, method=PLAIN), x0),
+            (functools.partial(ours, gtol=1e-6, bounds=(-2, 0.9)), x0),
+            (functools.partial(ours, bounds=(-2, 0.9)), x0),
         ]
         rounds = [[compile_cold(*program)[1] for program in programs] for _ in range(2)]
         peer, *others = map(min, zip(*rounds, strict=True))
         rows.append([label, peer, *(seconds / peer for seconds in others)])
     header = ["problem", "optax.lbfgs (s)", "auto with gtol", "no options", f"{PLAIN} with gtol"]
+    header += ["auto with gtol and bounds", "with bounds alone"]
     return "## Time to trace and compile, relative to optax on one vector\n\n" + table(header, rows)
 
 

@@ -9,6 +9,7 @@ The columns and the models are in `_raw_fits`.
 
 import argparse
 import functools
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -24,7 +25,7 @@ from benchmarks._markdown import table
 from benchmarks._raw_fits import Fit, objective
 from benchmarks._store import publish
 
-UPDATES = 10_000  # Of the optax stage, which has no stopping rule of its own.
+UPDATES = 1000  # Of the optax stage, which has no stopping rule of its own.
 Ending = tuple[Any, Any, Any]  # The point, whether it is called a success, and `nfev`.
 
 
@@ -114,6 +115,7 @@ def rows(solvers: Sequence[str], fits: Sequence[Fit]) -> Iterator[list[Any]]:
             right = np.array(excesses) <= _raw_fits.TOLERANCE
             success, nfev = (np.array([end[part] for end in endings]) for part in (1, 2))
             counts = (len(fits), success.sum(), (success & ~right).sum(), right.sum())
+            print(name, dtype, *counts, file=sys.stderr)
             yield [name, dtype, *counts, float(np.median(nfev))]
 
 

@@ -119,7 +119,7 @@ def _trace_objective(
     except Exception as error:
         if not _is_masked(x):
             raise
-        raise TypeError(
+        raise (ValueError if isinstance(error, ValueError) else TypeError)(
             "Under optax.partition, masked or selective_transform, value_fn is given only this "
             "stage's parameters, with a MaskedNode for each of the others, and must fill those in "
             "itself. To hold some parameters fixed, it is simpler to write "

@@ -27,7 +27,7 @@ _CURES = {
     "hess": "No Hessian is used. If you can approximate its inverse, pass a preconditioner.",
     "hessp": "No Hessian is used. If you can approximate its inverse, pass a preconditioner.",
     "implicit_diff": "The solution of minimize can always be differentiated.",
-    "args": "Pass further arguments of the objective to init and step, or to update.",
+    "args": "For further arguments of the objective, pass them to init and to step, or to update.",
 }
 
 

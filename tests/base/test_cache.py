@@ -166,7 +166,9 @@ def test_derivatives_are_those_of_the_new_problem():
 
 def program_of(fun):
     traced = _traced.trace("fun", lambda x: (fun(x), None), 0.0)
-    return _traced.with_derivative_rules(traced, 0.0).program
+    return _traced.with_derivative_rules(
+        traced, lambda f, x: jax.grad(f, has_aux=True)(x), 0.0
+    ).program
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])

@@ -32,7 +32,7 @@ PLAIN = {"method": "prp+", "gtol": 1e-6}  # A small program, where any solver wi
 def test_in_axes_picks_each_problems_inputs(x0, args, in_axes):
     problems = _problems.gather(x0, args, in_axes)
     assert problems.size == 3
-    _, variables, args = problems.assemble([array[1] for array in problems.own])
+    _, variables, args, _ = problems.assemble([array[1] for array in problems.own])
     for leaf in jax.tree.leaves((variables, args)):
         np.testing.assert_array_equal(leaf, ROWS[1])
 

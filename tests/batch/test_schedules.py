@@ -61,11 +61,27 @@ def test_each_problem_ends_as_it_does_alone(options, schedule):
         assert np.median(np.abs(getattr(result, count) - getattr(expected, count))) == 0
 
 
-def test_lanes_spend_little_beyond_the_useful_evaluations():
-    result, turns = uneven_batch(size=800, lanes=4)
+@pytest.mark.parametrize(("size", "lanes"), [(800, 4), (3000, 132)])
+def test_lanes_spend_little_beyond_the_useful_evaluations(size, lanes):
+    result, made = uneven_batch(size, lanes)
     assert result.success.all()
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
     assert result.nit.max() >= 50 * np.median(result.nit)
-    assert 1 <= 4 * turns / result.nfev.sum() <= 1.5
+    assert 1 <= made / result.nfev.sum() <= 1.5
+
+
+def test_a_long_batch_of_tiny_problems_is_vectorised_unless_it_branches():
+    def widths(fun):
+        solve = functools.partial(jaxcg.minimize_batch, fun, **PLAIN)
+        return "tensor<8x3xf64>" in jax.jit(solve).lower(np.ones((1024, 3))).as_text()
+
+    assert widths(lambda x: jnp.sum(jnp.cosh(x)))
+    assert not widths(lambda x: jax.lax.cond(x[0] > 0, jnp.sum, jnp.prod, x))
+    centres = np.linspace(0, 1, 1100)
+    result = jaxcg.minimize_batch(
+        lambda x, c: jnp.cosh(x - c), 0.0, centres, in_axes=(None, 0), **PLAIN
+    )
+    np.testing.assert_allclose(result.x, centres, atol=1e-5)
 
 
 def test_on_lanes_a_callback_sees_each_iteration_once_and_stops_only_its_problem(capsys):
@@ -132,13 +148,14 @@ def batch(size, **keywords):
     return jax.jit(solve).trace(*(jax.ShapeDtypeStruct(s, float) for s in [(size, 2), (size,)]))
 
 
-def test_lanes_lower_for_cuda_with_one_copy_of_the_objective_and_no_host_call():
+@pytest.mark.parametrize(("lanes", "copies"), [(128, 1), (256, 2)])
+def test_lanes_lower_for_cuda_with_a_copy_of_the_objective_for_each_width(lanes, copies):
     def fun(x):
         return jnp.sum(jnp.tan(x) ** 2)
 
-    solve = jax.jit(lambda x0: jaxcg.minimize_batch(fun, x0, lanes=256).x)
+    solve = jax.jit(lambda x0: jaxcg.minimize_batch(fun, x0, lanes=lanes).x)
     text = jax.export.export(solve, platforms=["cuda"])(np.ones((1000, 2))).mlir_module()
-    assert text.count(".tan ") == 1
+    assert text.count(".tan ") == copies
 
 
 @pytest.mark.parametrize("schedule", ["loop", "lanes"])

@@ -51,7 +51,8 @@ def test_costs():
 
 
 def test_costs_leave_out_what_an_interruption_left_unfinished():
-    costs = bench.Results(RESULTS.runs[:3]).costs("nfev")
+    with pytest.warns(UserWarning, match="Left out"):
+        costs = bench.Results(RESULTS.runs[:3]).costs("nfev")
     assert costs == {"a": {("p", 4, 0): 10}, "b": {("p", 4, 0): 80}}
 
 

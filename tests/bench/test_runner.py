@@ -169,6 +169,7 @@ def test_a_methods_options_take_precedence_over_the_protocol(monkeypatch):
         "method": "cd",
         "line_search": "strong-wolfe",
         "restart": jaxcg.Restart(cycles=1),
+        "bounds": None,
         "gtol": 1e-5,
         "norm": math.inf,
         "relative": False,

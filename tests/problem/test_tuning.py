@@ -47,8 +47,8 @@ def test_an_expensive_objective_gets_fewer_evaluations_and_true_counts(regressio
     chosen = jaxcg.minimize(fun, problem[0], gtol=1e-5)
     assert (chosen.nfev, chosen.njev) == (calls.values, calls.gradients)
     given = jaxcg.minimize(fun, problem[0], gtol=1e-5, memory=10)
-    assert chosen.success and given.success and chosen.nfev < 0.7 * given.nfev
-    assert chosen.nfev < 1.3 * chosen.njev
+    assert chosen.success and given.success and int(chosen.nfev) < 0.7 * int(given.nfev)
+    assert int(chosen.nfev) < 1.3 * int(chosen.njev)
 
 
 @pytest.mark.parametrize("earlier", [0, 32], ids=["usual", "another long one"])

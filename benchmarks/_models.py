@@ -223,7 +223,7 @@ def gaussian_mixture(random: Random) -> Model:
     return loss, start, (points,)
 
 
-# Each model with its `gtol` in float64 and in float32. Every second one was used for tuning.
+# Each model with its `gtol` in float64 and in float32. Seeds 0 to 2 were used for tuning.
 MODELS: dict[Callable[[Random], Model], tuple[float, float]] = {
     logistic_regression: (1e-6, 1e-4),
     softmax_regression: (1e-6, 1e-4),

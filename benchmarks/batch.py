@@ -87,7 +87,7 @@ def _fitters(misfit: Callable, start: np.ndarray) -> dict[str, Callable[[jax.Arr
     return {
         "minimize_batch": lambda measured: fit_all(misfit, start, measured).x,
         "minimize_batch under jit": jax.jit(lambda y: fit_all(misfit, start, y).x),
-        "the same on 8 lanes": jax.jit(lambda y: fit_all(misfit, start, y, lanes=8).x),
+        "the same, one at a time": jax.jit(lambda y: fit_all(misfit, start, y, schedule="loop").x),
         "lax.map over optax.lbfgs": jax.jit(functools.partial(jax.lax.map, lbfgs)),
         "vmap over optax.lbfgs": jax.jit(jax.vmap(lbfgs)),
         "SciPy L-BFGS-B in a loop": lambda y: np.stack([scipy(row) for row in y[:SCIPY_FITS]]),

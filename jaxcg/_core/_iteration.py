@@ -203,10 +203,11 @@ class Iteration:
         s_y = jnp.where(moved & (search.status == ACCEPTED), s_y, 0)
         accurate = _stationarity.newton_step_was_accurate(search, trial.slope)
         improved |= (state.phase == NEWTON_STEP) & accurate & (idle < _stationarity.HIDDEN_STEPS)
+        patience = _progress.patience(state.nit, _vectors.dimension(y))
         memory = StationarityMemory(
             root_curvature=_newton.learn_curvature(memory.root_curvature, y, s_y),
             round=jnp.where(improved & moved, _stationarity.FIRST_ROUND, memory.round),
-            due_at=jnp.where(idle == 0, _progress.patience(state.nit), memory.due_at),
+            due_at=jnp.where(idle == 0, patience, memory.due_at),
         )
         return state._replace(test_memory=memory)
 
@@ -218,8 +219,9 @@ class Iteration:
         left = state.evaluations_left(self.max_evals, self.eps)
         # What a pause has asked for goes back to it, and leaves the status as it was.
         in_pause = (state.phase == TRYING_ZERO) | (state.phase >= TESTING)
-        # The search has failed where a restart is no help.
-        stuck = state.may_make_many_trials & (search.status != ACCEPTED) & state.direction.is_fresh
+        # The search has failed where a restart is no help. Newton's step can fail where the
+        # method's own would not, as near a minimum that is free to rotate.
+        stuck = (state.phase == ITERATING) & (search.status != ACCEPTED) & state.direction.is_fresh
         stuck &= ~moved | (idle > 0)
         reasons = [
             (self.tolerance.is_met(point), Status.CONVERGED),

@@ -15,6 +15,7 @@ from jaxcg.linesearch._noise import LEAST_ROUNDING
 from jaxcg.linesearch._state import ACCEPTED, SearchState
 
 _STALL = 500  # Iterations without progress, beyond half of all iterations, that end a solve.
+_FEW_VARIABLES = 12
 _CREDIT = 16.0  # The most that slopes alone may claim, as a multiple of the noise in values.
 
 
@@ -74,9 +75,12 @@ def update_progress(
     ), improved
 
 
-def patience(nit: Array) -> Array:
-    """The iterations without progress before a stationarity test. A slow solve gets more."""
-    return 2 + (nit >> 4)
+def patience(nit: Array, dimension: int) -> Array:
+    """The iterations without progress before a stationarity test. A slow solve gets more.
+
+    So does a large one, for which a test that comes too early costs a quarter of its iterations.
+    """
+    return 2 + (nit >> (2 if dimension > _FEW_VARIABLES else 4))
 
 
 def has_stalled(progress: ProgressState, nit: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcg
+from benchmarks import _models
 from jaxcg import Status
 from tests.core import zoo
 
@@ -176,3 +177,13 @@ def test_every_budget_ends_in_a_final_status():
         for budget in range(1, 45):
             result = solve(np.float32([-0.7, -1.3, small]), budget)
             assert int(result.status) in (0, jaxcg.Status.MAX_EVALS) and result.nfev <= budget
+
+
+@pytest.mark.parametrize("model", [_models.atoms, _models.logistic_regression])
+def test_a_large_fit_in_float32_succeeds_without_spending_most_of_its_time_on_tests(model):
+    """The atoms are free to rotate, so that Newton's step is often of no use."""
+    problem, exact = (_models.instance(model, dtype) for dtype in (np.float32, np.float64))
+    result = jaxcg.minimize(problem.fun, problem.x0, problem.args)
+    assert result.success and int(result.nfev) < 4 * int(result.nit)
+    gradient = jax.grad(exact.fun)(np.asarray(result.x, np.float64), *exact.args)
+    assert np.abs(gradient).max() < 1e-5

@@ -261,12 +261,12 @@ def _is_rest_bounded(newton: NewtonState, point: EvaluatedPoint, allowance: Arra
 
 
 def newton_step_was_accurate(search: SearchState, slope: Array) -> Array:
-    """Whether a search along Newton's step ended, with this slope, about where it was meant to.
+    """Whether a search went at least half of Newton's step, and this last slope is half the first.
 
-    It does so only if the gradient was more than rounding error, whatever the values show.
+    That happens only if the gradient was more than rounding error, whatever the values show.
     """
-    flat = MARGIN * jnp.abs(slope) <= -search.line.start.slope
-    return (search.status == ACCEPTED) & (2 * search.step >= 1) & flat
+    halved = 2 * jnp.abs(slope) <= -search.line.start.slope
+    return (search.status == ACCEPTED) & (2 * search.step >= 1) & halved
 
 
 def move_to_zero(point: EvaluatedPoint, x_size: Array) -> Vector:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxcg._base import _cost, _traced, _vectors
 from jaxcg._base._structure import static_field
@@ -40,12 +41,15 @@ class TracedObjective:
         return self.fun(self.layout.unpack(x))[:2]
 
     def linearize(self, x: Vector) -> tuple[Array, Any, Callable[[], Vector]]:
-        """The value, `aux`, and a function that does the rest of the work for the gradient."""
+        """The value, `aux`, and a function that does the rest of the work for the gradient.
+
+        That function is a pytree, whose leaves are what reverse mode keeps of the forward pass.
+        """
         if self.mode == REVERSE:
             value, pull_back, aux = jax.vjp(self, x, has_aux=True)
-            return value, aux, lambda: pull_back(jnp.ones_like(value))[0]
-        value, aux, *gradient = self.fun(self.layout.unpack(x))
-        return value, aux, lambda: self.layout.pack(*gradient) if gradient else self.gradient(x)
+            return value, aux, Partial(lambda pull: pull(jnp.ones_like(value))[0], pull_back)
+        value, aux, *given = self.fun(self.layout.unpack(x))
+        return value, aux, Partial(lambda: self.layout.pack(*given) if given else self.gradient(x))
 
     def gradient(self, x: Vector) -> Vector:
         if self.mode == FORWARD:

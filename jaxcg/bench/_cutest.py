@@ -43,7 +43,7 @@ def cutest(names: str | Iterable[str] | None = None, slow: bool = False) -> list
     Returns:
         A list of problems, each with a vector for its start.
     """
-    return _choose(_UNCONSTRAINED, names, left_out=() if slow else SLOW)
+    return _choose(names, left_out=() if slow else SLOW, bounded=False)
 
 
 def cutest_bounded(names: str | Iterable[str] | None = None, slow: bool = False) -> list[Problem]:
@@ -56,29 +56,28 @@ def cutest_bounded(names: str | Iterable[str] | None = None, slow: bool = False)
     Returns:
         A list of problems, each with a vector for its start and a pair of vectors for its bounds.
     """
-    return _choose(_BOUNDED, names, left_out=() if slow else SLOW_BOUNDED)
+    return _choose(names, left_out=() if slow else SLOW_BOUNDED, bounded=True)
 
 
 def _choose(
-    lists: tuple[tuple[str, str], ...], names: str | Iterable[str] | None, left_out: Iterable[str]
+    names: str | Iterable[str] | None, left_out: Iterable[str], bounded: bool
 ) -> list[Problem]:
     with _as_sif2jax_expects():
-        known = _load(lists, jnp.result_type(float).name)
+        known = _load(_BOUNDED if bounded else _UNCONSTRAINED, jnp.result_type(float).name)
         if names is None:
             names = sorted(known.keys() - left_out)
-        return [_problem(known[name]) for name in select(names, known, "CUTEst")]
+        return [_problem(known[name], bounded) for name in select(names, known, "CUTEst")]
 
 
-def _problem(source: Any) -> Problem:
+def _problem(source: Any, bounded: bool) -> Problem:
     args = source.args
 
     def fun(x: jax.Array) -> jax.Array:
         with _as_sif2jax_expects():
             return source.objective(x, args)
 
-    bounds = getattr(source, "bounds", None)
-    if bounds is not None:
-        bounds = tuple(jnp.asarray(side, dtype=float) for side in bounds)
+    # Some of the unconstrained problems have bounds too, which their set leaves out.
+    bounds = tuple(jnp.asarray(side, dtype=float) for side in source.bounds) if bounded else None
     return Problem(source.name, fun, jnp.asarray(source.y0, dtype=float), bounds=bounds)
 
 

@@ -160,4 +160,6 @@ def test_the_derivative_of_a_fit_in_raw_units(mode):
         random = np.random.default_rng(seed)
         design, units = random.normal(size=(30, 6)) + 1, 10.0 ** random.uniform(-7, 7, 6)
         found = derivative(random.normal(size=30).astype("f4"), (design * units).astype("f4"))
-        np.testing.assert_allclose(units[:, None] * found, np.linalg.pinv(design), atol=1e-3)
+        np.testing.assert_allclose(
+            units[:, None] * np.array(found), np.linalg.pinv(design), atol=1e-3
+        )

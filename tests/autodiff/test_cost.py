@@ -34,7 +34,8 @@ def test_a_solve_that_is_not_differentiated_holds_the_objective_at_most_twice():
 def test_only_the_derivative_of_x_needs_a_linear_solve():
     loops = plain().count("stablehlo.while")
     assert lowered(jax.grad(lambda theta: solve(theta).fun)).count("stablehlo.while") == loops
-    assert lowered(jax.grad(lambda theta: solve(theta).x[0])).count("stablehlo.while") == loops + 1
+    # One loop solves the system, after two nested ones have found scales for it.
+    assert lowered(jax.grad(lambda theta: solve(theta).x[0])).count("stablehlo.while") == loops + 3
 
 
 def test_what_reverse_mode_keeps_does_not_grow_with_the_iterations():

@@ -84,11 +84,17 @@ def test_bad_sizes_and_names(arguments, error, message):
 
 def test_cutest_sets(monkeypatch):
     # Building 197 starts takes ten seconds, and is not what is counted here.
-    monkeypatch.setattr("jaxcg.bench._cutest._problem", lambda source: source.name)
+    monkeypatch.setattr("jaxcg.bench._cutest._problem", lambda source, _: source.name)
     assert len(set(bench.cutest())) == 190
     assert len(set(bench.cutest(slow=True))) == 197
     assert bench.cutest("yatp1ls") == ["YATP1LS"]
     assert "sif2jax" not in sys.modules
+
+
+def test_an_unconstrained_problem_is_given_no_bounds():
+    """sif2jax gives some of them bounds, which a solver would obey."""
+    names = ["RECIPELS", "SBRYBND", "SNAIL", "VESUVIALS", "VIBRBEAM"]
+    assert [problem.bounds for problem in bench.cutest(names)] == [None] * len(names)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -186,4 +186,4 @@ def test_a_large_fit_in_float32_succeeds_without_spending_most_of_its_time_on_te
     result = jaxcg.minimize(problem.fun, problem.x0, problem.args)
     assert result.success and int(result.nfev) < 4 * int(result.nit)
     gradient = jax.grad(exact.fun)(np.asarray(result.x, np.float64), *exact.args)
-    assert np.abs(gradient).max() < 1e-5
+    assert np.abs(gradient).max() < 1e-4

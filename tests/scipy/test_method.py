@@ -231,8 +231,7 @@ def test_warnings_point_at_the_caller(keywords, category, message):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"bounds": [(0, 1)] * 5}, "cannot handle bounds"),
-        ({"bounds": optimize.Bounds(0, 1)}, "cannot handle bounds"),
+        ({"bounds": [(0, 1)] * 4}, "for each of the 5 variables"),
         ({"constraints": {"type": "eq", "fun": np.sum}}, "cannot handle constraints"),
         ({"constraints": [optimize.LinearConstraint(ONES, 0, 1)]}, "cannot handle constraints"),
         ({"x0": [1j]}, "only real ones"),

@@ -76,7 +76,7 @@ def _problem(source: Any, bounded: bool) -> Problem:
         with _as_sif2jax_expects():
             return source.objective(x, args)
 
-    # Some of the unconstrained problems have bounds too, which their set leaves out.
+    # Some of the unconstrained problems have bounds too, which are infinite.
     bounds = tuple(jnp.asarray(side, dtype=float) for side in source.bounds) if bounded else None
     return Problem(source.name, fun, jnp.asarray(source.y0, dtype=float), bounds=bounds)
 

@@ -13,6 +13,7 @@ from flax import serialization
 import jaxcg
 from jaxcg import Status
 from tests.storage.write_release_files import (
+    NEWER_SOLVERS,
     OPTIMISERS,
     OPTIONS,
     SOLVERS,
@@ -54,6 +55,19 @@ def test_a_solver_state_loads_and_finishes(folder, name):
         np.testing.assert_allclose(state.fun, valley(state.x), rtol=1e-4)
         first = solver.step(state)
         assert first.nit == STEPS + 1 and first.fun < state.fun and first.nfev > state.nfev
+        while not state.done:
+            state = solver.step(state)
+        assert state.success
+        assert_at_the_minimum(state.x)
+
+
+@pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("name", NEWER_SOLVERS)
+def test_a_state_with_a_newer_option_loads_and_finishes(folder, name):
+    solver, start = NEWER_SOLVERS[name]
+    loaded = jaxcg.load_state(folder / f"{name}.npz", jax.eval_shape(solver.init, start))
+    for state in (loaded, unpickle(folder, "newer-states")[name]):
+        assert (state.nit, state.status) == (STEPS, Status.RUNNING)
         while not state.done:
             state = solver.step(state)
         assert state.success

@@ -29,6 +29,11 @@ def valley(x, steepness=10.0):
     return jnp.sum(steepness * (x["b"] - x["a"] ** 2) ** 2 + (1 - x["a"]) ** 2)
 
 
+def costly_valley(x):
+    """The same valleys, with enough variables and work for a long memory."""
+    return valley(x) + jnp.mean(jnp.sin(jnp.broadcast_to(x["c"] - 1, (2000, 20)) / 9) ** 2)
+
+
 def halve(vector):
     return jax.tree.map(lambda leaf: leaf / 2, vector)
 
@@ -39,6 +44,12 @@ SOLVERS = {
     "auto-no-memory": jaxcg.Solver(valley, memory=0),
     "prp-wyl": jaxcg.Solver(valley, method="prp-wyl"),
     "hager-zhang": jaxcg.Solver(valley, method="hager-zhang", memory=2, preconditioner=halve),
+}
+# What release 1.0.0 did not offer, each with its start.
+NEWER_SOLVERS = {
+    "bounded": (jaxcg.Solver(valley, bounds=(-1.2, 1)), START),
+    "diagonal": (jaxcg.Solver(valley, method="dai-kou", preconditioner="diagonal"), START),
+    "long-memory": (jaxcg.Solver(costly_valley), START | {"c": np.zeros(20, np.float32)}),
 }
 OPTIMISERS = {
     "auto": jaxcg.cg(),
@@ -55,8 +66,8 @@ OPTIONS = {
 }
 
 
-def take_steps(solver, *args):
-    state = solver.init(START, *args)
+def take_steps(solver, *args, start=START):
+    state = solver.init(start, *args)
     return jax.lax.fori_loop(0, STEPS, lambda _, state: solver.step(state, *args), state)
 
 
@@ -87,5 +98,13 @@ def write(folder):
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(stored))
 
 
+def write_newer(folder):
+    states = {name: take_steps(solver, start=x0) for name, (solver, x0) in NEWER_SOLVERS.items()}
+    for name, state in states.items():
+        jaxcg.save_state(folder / f"{name}.npz", state)
+    (folder / "newer-states.pickle").write_bytes(pickle.dumps(states))
+
+
 if __name__ == "__main__":
     write(pathlib.Path(sys.argv[1]))
+    write_newer(pathlib.Path(sys.argv[1]))

@@ -72,13 +72,16 @@ def best_diagonal(scaling: DiagonalScaling) -> Vector:
     return fusion_barrier(_vectors.entrywise(entry, scaling.steps, scaling.changes))
 
 
-def is_worthwhile(scaling: DiagonalScaling, steps: Array, changes: Array, best: Array) -> Array:
-    """Whether `P` lowers `a` by a wide margin.
+def is_worthwhile(
+    scaling: DiagonalScaling, steps: Array, changes: Array, best: Array, margin: float = _MARGIN
+) -> Array:
+    """Whether `P` lowers `a` by more than the factor `margin`.
 
     Args:
         scaling: The sums.
         steps: The total of `scaling.steps`, in the variables that are in use.
         changes: That of `scaling.changes`.
         best: What either total would be in the variables that `P` stands for.
+        margin: By default, the most that noise gives.
     """
-    return (scaling.pairs >= _MIN_PAIRS) & (steps * changes > _MARGIN * best * best)
+    return (scaling.pairs >= _MIN_PAIRS) & (steps * changes > margin * best * best)

@@ -1,7 +1,8 @@
 """Conjugate gradients in rescaled variables, whose scales are learnt while solving.
 
 A change of scale destroys conjugacy. So the scales in use stay fixed until the learnt ones are
-clearly better, and then the rule restarts.
+clearly better, and then the rule restarts. Learnt scales can also feed on themselves, since a
+variable with a small scale takes small steps. So they are dropped whenever none would do as well.
 """
 
 import dataclasses
@@ -22,6 +23,7 @@ from jaxcg._direction._rule import Direction, Step
 # learns only from its first steps, from failures, and from one step in every `_STRIDE`.
 _LARGE = 2**17
 _STRIDE = 16
+_MARGIN = 16.0  # The fall in `a` that repays a restart. It comes from the CUTEst problems.
 
 
 class ScaledState(NamedTuple):
@@ -85,13 +87,18 @@ def _choose_scales(dtype: Any, scales: Vector, scaling: DiagonalScaling) -> tupl
     best = _diagonal.best_diagonal(scaling)
     steps = _vectors.entrywise(lambda total, s: total / s / s, scaling.steps, scales)
     changes = _vectors.entrywise(lambda total, s: total * s * s, scaling.changes, scales)
-    sums = _vectors.reduce(dtype, sums=[steps, changes, _vectors.multiply(best, scaling.changes)])
-    changed = _xla.fusion_barrier(_diagonal.is_worthwhile(scaling, *sums))
+    terms = [steps, changes, scaling.steps, scaling.changes]
+    steps_sum, changes_sum, unscaled_steps, unscaled_changes, best_sum = _vectors.reduce(
+        dtype, sums=[*terms, _vectors.multiply(best, scaling.changes)]
+    )
+    changed = _diagonal.is_worthwhile(scaling, steps_sum, changes_sum, best_sum, _MARGIN)
+    needed = _diagonal.is_worthwhile(scaling, unscaled_steps, unscaled_changes, best_sum, _MARGIN)
+    changed, needed = _xla.fusion_barrier((changed, needed))
 
-    def entry(best: Array, old: Array, factor: Array) -> Array:
-        return jnp.where(best > 0, jnp.sqrt(best), factor * old)
+    def entry(best: Array, old: Array, factor: Array, needed: Array) -> Array:
+        return jnp.where(needed, jnp.where(best > 0, jnp.sqrt(best), factor * old), 1)
 
-    new = _vectors.entrywise(entry, best, scales, jnp.sqrt(sums[2] / sums[1]))
+    new = _vectors.entrywise(entry, best, scales, jnp.sqrt(best_sum / changes_sum), needed)
     return select(changed, new, scales), changed
 
 

@@ -102,3 +102,17 @@ def test_auto_learns_scales_above_its_memory_limit():
         lambda x, c: jnp.sum(c * (x - 1) ** 2), np.zeros(2**19), curvatures, max_iter=200
     )
     assert result.success and np.abs(result.x - 1).max() < 1e-9
+
+
+def test_learnt_scales_do_not_freeze_the_variables_that_have_yet_to_move():
+    """Along a chain of Rosenbrock's valleys, only a few neighbours move at a time."""
+
+    def chain(x):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (x[1:] - 1) ** 2)
+
+    plain, scaled = (
+        jaxcg.minimize(chain, np.linspace(0, 1, 500), method="dai-kou", gtol=1e-6, **options)
+        for options in ({}, {"preconditioner": "diagonal"})
+    )
+    np.testing.assert_allclose(np.abs(scaled.x), 1, atol=1e-5)
+    assert int(scaled.nfev) < 1.5 * int(plain.nfev)

@@ -111,7 +111,7 @@ def test_learnt_scales_do_not_freeze_the_variables_that_have_yet_to_move():
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (x[1:] - 1) ** 2)
 
     plain, scaled = (
-        jaxcg.minimize(chain, np.linspace(0, 1, 500), method="dai-kou", gtol=1e-6, **options)
+        jaxcg.minimize(chain, np.arange(1, 501) / 501, method="dai-kou", gtol=1e-6, **options)
         for options in ({}, {"preconditioner": "diagonal"})
     )
     np.testing.assert_allclose(np.abs(scaled.x), 1, atol=1e-5)

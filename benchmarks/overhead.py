@@ -2,7 +2,8 @@
 
     python -m benchmarks.overhead
 
-The objective is the chained Rosenbrock function in float64. Run it on an idle machine.
+Unless a part names others, the objective is the chained Rosenbrock function in float64. Run it on
+an idle machine.
 """
 
 import argparse
@@ -21,6 +22,7 @@ from benchmarks._markdown import table
 from benchmarks._solvers import MAX_GRADIENTS, optax_lbfgs
 from benchmarks._store import publish
 from benchmarks._timing import compile_cold, memory_bytes, timed
+from jaxcg import bench
 
 PLAIN = "dai-kou"
 ITERATIONS = 50
@@ -188,12 +190,26 @@ def first_call(n: int) -> str:
     return "## Time to trace and compile, relative to optax on one vector\n\n" + table(header, rows)
 
 
+def default_rule(_: int) -> str:
+    ratios, problems = [], bench.andrei(100)
+    for problem in problems:
+        default, loose = (jaxcg.minimize(problem.fun, problem.x0, gtol=t) for t in (None, 1e-6))
+        if default.success and loose.success:
+            ratios.append(int(default.nfev) / int(loose.nfev))
+    row = [f"{len(ratios)} of {len(problems)}", statistics.geometric_mean(ratios), max(ratios)]
+    return (
+        "## Values with no options, relative to `gtol=1e-6`, on Andrei's functions at n = 100\n\n"
+        + table(["both succeed on", "geometric mean", "most"], [row])
+    )
+
+
 PARTS = {
     "evaluation": per_evaluation,
     "call": per_call,
     "variables": variables,
     "leaves": leaves,
     "compile": first_call,
+    "default-rule": default_rule,
 }
 
 

@@ -93,7 +93,7 @@ def test_cutest_sets(monkeypatch):
 
 def test_an_unconstrained_problem_is_given_no_bounds():
     """sif2jax gives some of them infinite bounds, which a peer without bounds would refuse."""
-    names = ["SINEVAL", "SNAIL"]
+    names = ["SBRYBND", "SNAIL"]
     assert [problem.bounds for problem in bench.cutest(names)] == [None] * len(names)
 
 

@@ -3,9 +3,10 @@
 This is the inner loop of Newton-CG (Nocedal and Wright, Algorithm 7.1), one evaluation at a time.
 The point itself never moves, so the rounding of `x` that stops the main iteration does not stop it.
 
-It works in scaled variables, in which a step of length 1 is as large as the stationarity test's
-perturbation, and the curvature along each axis is about 1 or more. The scales come from lower
-bounds on the Hessian's diagonal, so that no variable is made to look stiffer than it is.
+It works in scaled variables, in which a step of length 1 changes `f` about as much as the
+stationarity test's perturbation, and the curvature along each axis is about 1 or more. The scales
+come from lower bounds on the Hessian's diagonal, so that no variable is made to look stiffer than
+it is.
 """
 
 from typing import NamedTuple
@@ -24,19 +25,18 @@ _SURPRISE = 16.0  # The most by which one perturbation may raise an estimate fro
 class NewtonState(NamedTuple):
     scales: Vector  # A scaled variable's unit, in the units of x.
     value_scale: Array  # The unit of the scaled objective.
+    difference_length: Array  # Of the moves that give differences, in scaled variables.
     residual: Vector  # The scaled gradient that is predicted at the end of `step`.
     step: Vector  # In the units of x.
     decrement: Array  # −g·step, which rises towards g·H⁻¹g. Infinite if that cannot be told.
-    residual_decrement: (
-        Array  # What the least residual so far would add to it, at a curvature of 1.
-    )
+    residual_decrement: Array  # What the least residual so far would add, at a curvature of 1.
     first_residual_decrement: Array
     is_final: Array  # Whether it cannot go on, as when a difference shows no positive curvature.
 
 
 def init(x: Vector, zero: Array) -> NewtonState:
     zeros = _vectors.zeros_like(x)
-    return NewtonState(zeros, zero, zeros, zeros, zero, zero, zero, zero != 0)
+    return NewtonState(zeros, zero, zero, zeros, zeros, zero, zero, zero, zero != 0)
 
 
 def learn_curvature(root_curvature: Vector, y: Vector, s_y: Array) -> Vector:
@@ -74,13 +74,20 @@ def start(point: EvaluatedPoint, s: Vector, y: Vector, root_curvature: Vector) -
 
     scales = entrywise(scale, point.grad, y, s, response, root_curvature, value_scale, size)
     residual = _scaled_gradient(point.grad, scales, value_scale)
-    residual_decrement, zero = (
-        value_scale * _vectors.dot(dtype, residual, residual),
-        jnp.zeros_like(size),
-    )
-    step, is_final = _vectors.zeros_like(s), ~jnp.isfinite(residual_decrement)
+    z = _scaled_move(s, scales)
+    r_r, z_z = _vectors.dots(dtype, (residual, residual), (z, z))
     return NewtonState(
-        scales, value_scale, residual, step, zero, residual_decrement, residual_decrement, is_final
+        scales=scales,
+        value_scale=value_scale,
+        # With many variables the bounds on the curvature are far too low, and so the scales are
+        # far too long. A move longer than the perturbation would leave the quadratic region.
+        difference_length=jnp.where(z_z > 0, jnp.sqrt(jnp.minimum(z_z, 1)), 1),
+        residual=residual,
+        step=_vectors.zeros_like(s),
+        decrement=jnp.zeros_like(size),
+        residual_decrement=value_scale * r_r,
+        first_residual_decrement=value_scale * r_r,
+        is_final=~jnp.isfinite(value_scale * r_r),
     )
 
 
@@ -119,7 +126,7 @@ def iterate(
     direction, in scaled variables and pointing uphill.
     """
     dtype = state.value_scale.dtype
-    z = entrywise(lambda s, scale: jnp.where(scale > 0, s / scale, 0), s, state.scales)
+    z = _scaled_move(s, state.scales)
     y = _scaled_gradient(y, state.scales, state.value_scale)
     slope, curvature, r_y, y_y, g_s = _vectors.dots(
         dtype, (state.residual, z), (z, y), (state.residual, y), (y, y), (grad, s)
@@ -142,9 +149,14 @@ def iterate(
 
 
 def difference_step(state: NewtonState, direction: Vector) -> Vector:
-    """The move in `x` that goes a scaled length of 1 along `direction`."""
+    """The move in `x` that goes `difference_length` along `direction`, in scaled variables."""
     length = jnp.sqrt(_vectors.dot(state.value_scale.dtype, direction, direction))
-    return entrywise(lambda d, scale, length: d / length * scale, direction, state.scales, length)
+    ratio = length / state.difference_length
+    return entrywise(lambda d, scale, ratio: d / ratio * scale, direction, state.scales, ratio)
+
+
+def _scaled_move(s: Vector, scales: Vector) -> Vector:
+    return entrywise(lambda s, scale: jnp.where(scale > 0, s / scale, 0), s, scales)
 
 
 def _scaled_gradient(grad: Vector, scales: Vector, value_scale: Array) -> Vector:

@@ -181,12 +181,10 @@ def test_every_budget_ends_in_a_final_status():
 
 @pytest.mark.parametrize("model", [_models.atoms, _models.logistic_regression])
 def test_a_large_fit_in_float32_succeeds_without_spending_most_of_its_time_on_tests(model):
-    """The atoms are free to rotate, which now and then keeps the test from confirming a minimum."""
-    successes = 0
+    """The atoms are free to rotate, so the Hessian at their minimum is singular."""
     for seed in range(5):
         problem, exact = (_models.instance(model, t, seed) for t in (np.float32, np.float64))
         result = jaxcg.minimize(problem.fun, problem.x0, problem.args)
         gradient = jax.grad(exact.fun)(np.asarray(result.x, np.float64), *exact.args)
         assert np.abs(gradient).max() < 1e-4
-        successes += bool(result.success) and int(result.nfev) < 4 * int(result.nit)
-    assert successes >= 4
+        assert result.success and result.nfev < 4 * result.nit

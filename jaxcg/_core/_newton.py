@@ -20,6 +20,7 @@ from jaxcg._core._point import EvaluatedPoint
 
 _DECAY = 0.95  # Of the learnt root of the curvature, so that it spans about ten iterations.
 _SURPRISE = 16.0  # The most by which one perturbation may raise an estimate from the steps.
+_REACH = 4.0  # The most by which a move for a difference may exceed the perturbation.
 
 
 class NewtonState(NamedTuple):
@@ -80,8 +81,8 @@ def start(point: EvaluatedPoint, s: Vector, y: Vector, root_curvature: Vector) -
         scales=scales,
         value_scale=value_scale,
         # With many variables the bounds on the curvature are far too low, and so the scales are
-        # far too long. A move longer than the perturbation would leave the quadratic region.
-        difference_length=jnp.where(z_z > 0, jnp.sqrt(jnp.minimum(z_z, 1)), 1),
+        # far too long. A move of length 1 would then leave the region where f is quadratic.
+        difference_length=jnp.where(z_z > 0, jnp.minimum(_REACH * jnp.sqrt(z_z), 1), 1),
         residual=residual,
         step=_vectors.zeros_like(s),
         decrement=jnp.zeros_like(size),

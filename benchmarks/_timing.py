@@ -3,7 +3,7 @@
 import pathlib
 import platform
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -34,6 +34,22 @@ def warm_seconds(run: Callable[[], Any], first: float, budget: float) -> float:
     while sum(times) < budget and len(times) < MAX_REPEATS:
         times.append(timed(run)[1])
     return min(times)
+
+
+def in_turns(
+    runs: Mapping[str, Callable[[], Any]], rounds: int, budget: float
+) -> dict[str, tuple[Any, float]]:
+    """Each run's result and least warm time. They take turns, so drift touches them all alike.
+
+    A run leaves the rounds once its warm times add up to `budget` seconds.
+    """
+    results = {name: timed(run)[0] for name, run in runs.items()}
+    times: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            if sum(times[name]) < budget:
+                times[name].append(timed(run)[1])
+    return {name: (results[name], min(times[name])) for name in runs}
 
 
 def memory_bytes(executable: Any) -> int:

@@ -19,12 +19,13 @@ import jaxcg
 from benchmarks import _solvers
 from benchmarks._markdown import table
 from benchmarks._store import publish
-from benchmarks._timing import timed, warm_seconds
+from benchmarks._timing import in_turns, timed, warm_seconds
 from examples import curve_fits
 
 GTOL = 1e-6
 MAX_EVALS = 2000
 SCIPY_FITS = 100  # SciPy takes the first of them; its rate does not depend on their number.
+ROUNDS, BUDGET = 15, 4.0  # The solvers take turns, until one of these counts or seconds is spent.
 TIMES = curve_fits.TIMES
 SLOW_SHARE, SLOW_FACTOR = 0.01, 50
 
@@ -99,8 +100,8 @@ def throughput(scale: float) -> str:
     for family, (misfit, start, measure) in FAMILIES.items():
         measured, rates = jnp.asarray(measure(count)), {}
         gradients = jax.jit(jax.vmap(jax.grad(misfit), (0, None, 0)))
-        for name, fit in _fitters(misfit, start).items():
-            fitted, elapsed = seconds(functools.partial(fit, measured))
+        runs = {n: functools.partial(fit, measured) for n, fit in _fitters(misfit, start).items()}
+        for name, (fitted, elapsed) in in_turns(runs, ROUNDS, BUDGET).items():
             norms = np.abs(gradients(fitted, TIMES, measured[: len(fitted)])).max(axis=1)
             rates[name] = len(fitted) / elapsed
             solved = f"{np.sum(norms <= GTOL)} of {len(fitted)}"
@@ -126,9 +127,9 @@ def uneven_batch(size: int, lanes: int) -> tuple[Any, int]:
     def solve(conditions: np.ndarray) -> Any:
         widths.clear()
         keywords = {"in_axes": (None, 0), "lanes": lanes, "method": "dai-kou", "gtol": GTOL}
-        result = jaxcg.minimize_batch(quadratic, np.zeros(100), conditions, **keywords)
-        result = jax.device_get(result)
-        return result
+        # Each thread has lanes of its own, so the count depends on the number of threads.
+        result = jaxcg.minimize_batch(quadratic, np.zeros(100), conditions, threads=2, **keywords)
+        return jax.device_get(result)
 
     # Find the least condition number that takes so much longer than the easy one.
     easy, ladder = 1.1, np.geomspace(100, 1e4, 24)

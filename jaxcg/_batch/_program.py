@@ -21,7 +21,7 @@ def solve(plan: Plan, data: list[Array], threads: int | None, progress: bool, ow
     if threads is None or not _can_use_threads(plan, data):
         return _cache.call(_solve_whole, plan, data, progress, owner=owner)
     size, device = len(data[0]), data[0].sharding
-    length = _threads.chunk_length(size, threads)
+    length = _threads.chunk_length(size, threads, plan.lanes)
     # Converted and compiled here, because other threads do not see this one's JAX settings.
     plan = jax.tree.map(lambda leaf: leaf if isinstance(leaf, int) else jax.device_put(leaf), plan)
     solve_chunk = _cache.compile_now(

@@ -20,6 +20,8 @@ from jaxcg._batch._bar import Bar
 
 # Chunks differ in cost, so each thread takes several, and none is left long with the last.
 _CHUNKS_PER_THREAD = 8
+# But lanes fall idle at the end of each chunk, so their chunks should hold this many for each lane.
+_PROBLEMS_PER_LANE = 128
 
 
 def cores() -> int:
@@ -27,8 +29,10 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def chunk_length(size: int, threads: int) -> int:
-    return -(-size // (_CHUNKS_PER_THREAD * threads))
+def chunk_length(size: int, threads: int, lanes: int | None) -> int:
+    """The problems in one chunk. Every thread can take the same number of chunks."""
+    most = _CHUNKS_PER_THREAD if lanes is None else size // (threads * lanes * _PROBLEMS_PER_LANE)
+    return -(-size // (threads * min(max(most, 1), _CHUNKS_PER_THREAD)))
 
 
 def solve(

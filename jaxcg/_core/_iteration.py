@@ -204,10 +204,12 @@ class Iteration:
         accurate = _stationarity.newton_step_was_accurate(search, trial.slope)
         improved |= (state.phase == NEWTON_STEP) & accurate & (idle < _stationarity.HIDDEN_STEPS)
         patience = _progress.patience(state.nit, _vectors.dimension(y))
+        untested = moved & (memory.round == _stationarity.FIRST_ROUND)
+        saved = jnp.where(untested, _progress.wait_saved(point, length, search.noise, self.eps), 0)
         memory = StationarityMemory(
             root_curvature=_newton.learn_curvature(memory.root_curvature, y, s_y),
             round=jnp.where(improved & moved, _stationarity.FIRST_ROUND, memory.round),
-            due_at=jnp.where(idle == 0, patience, memory.due_at),
+            due_at=jnp.where(idle == 0, patience, memory.due_at - saved),
         )
         return state._replace(test_memory=memory)
 

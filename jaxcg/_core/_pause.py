@@ -114,7 +114,9 @@ def _continue_test(
     last = spent | (state.nit >= iteration.max_iter)
     grad = iteration.domain.without_held(point.x, point.grad, grad)
     test, move = _stationarity.advance(test, point, memory, x, grad, last)
-    is_minimiser, finished = _stationarity.decide(test, point, memory, allowance, state.nit, last)
+    is_minimiser, finished = _stationarity.decide(
+        test, point, memory, allowance, state.start, state.nit, last
+    )
     finished |= spent
     after = _after_test(iteration.domain, state, test, is_minimiser, last, spent)
     return select(finished, after, _request(state, TESTING, move)), test

@@ -11,11 +11,13 @@ from jax import Array
 
 from jaxcg._base import _vectors
 from jaxcg._core._point import EvaluatedPoint
-from jaxcg.linesearch._noise import LEAST_ROUNDING
+from jaxcg.linesearch._noise import LEAST_ROUNDING, MOST_ROUNDING
 from jaxcg.linesearch._state import ACCEPTED, SearchState
 
 _STALL = 500  # Iterations without progress, beyond half of all iterations, that end a solve.
 _FEW_VARIABLES = 12
+_LAST_DIGIT = 16.0  # The longest step that changes only the last digit of x, in units of eps ‖x‖.
+_HASTE = 8  # How many iterations' wait for a test one such step stands for.
 _CREDIT = 16.0  # The most that slopes alone may claim, as a multiple of the noise in values.
 
 
@@ -81,6 +83,17 @@ def patience(nit: Array, dimension: int) -> Array:
     So does a large one, for which a test that comes too early costs a quarter of its iterations.
     """
     return 2 + (nit >> (2 if dimension > _FEW_VARIABLES else 4))
+
+
+def wait_saved(point: EvaluatedPoint, length: Array, noise: Array, eps: float) -> Array:
+    """The iterations that a step of this length takes off the wait for a test.
+
+    A solve that changes only the last digit of `x` has most likely arrived. But if `f` suffers from
+    cancellation, it may instead be creeping along a narrow valley, far from the origin.
+    """
+    is_short = length <= _LAST_DIGIT * _vectors.finest_eps(point.x) * point.x_norm
+    is_accurate = noise <= MOST_ROUNDING * eps * jnp.abs(point.value)
+    return (_HASTE - 1) * (is_short & is_accurate).astype(jnp.int32)
 
 
 def has_stalled(progress: ProgressState, nit: Array) -> Array:

@@ -23,6 +23,7 @@ from jaxcg._base import _vectors
 from jaxcg._base._checks import MAX_COUNT
 from jaxcg._base._vectors import Vector, entrywise, select
 from jaxcg._core import _newton
+from jaxcg._core._divergence import Start
 from jaxcg._core._newton import NewtonState
 from jaxcg._core._point import EvaluatedPoint
 from jaxcg.linesearch._noise import LEAST_ROUNDING, MOST_ROUNDING
@@ -35,6 +36,7 @@ _PERTURBATIONS = 4  # The most in one test. By chance, each fails to explain one
 _GOLDEN = 0.618034  # Its multiples have well-spread fractional parts.
 _ROUNDINGS = 16.0  # An error of this many roundings is still put down to rounding.
 _FORCING = 1e-3  # Newton's step is good enough once its squared residual has fallen to this share.
+_SLIGHT = 1e-3  # The share of |f| that a test of full length may leave in doubt, at worst.
 
 # A test on n variables ends once it has made more than 12 + min(nit / 4, 12 n) evaluations.
 _EVALUATIONS = 12
@@ -204,6 +206,7 @@ def decide(
     point: EvaluatedPoint,
     memory: StationarityMemory,
     allowance: Allowance,
+    start: Start,
     nit: Array,
     last: Array,
 ) -> tuple[Array, Array]:
@@ -211,40 +214,53 @@ def decide(
 
     `last` says that the solve cannot take another step, whatever the test finds.
     """
-    newton, total = test.newton, allowance.from_x + allowance.from_values + allowance.coarse
+    newton, size, n = test.newton, jnp.abs(point.value), _vectors.dimension(point.x)
+    x_eps, has_crept = _vectors.finest_eps(point.x), _has_crept(start, point, newton)
+    repeated, is_wide = memory.round > FIRST_ROUND, memory.round >= THIRD_ROUND
+    is_long = test.evaluations > _EVALUATIONS
+    more = jnp.minimum(nit >> 2, min(_EVALUATIONS * n, MAX_COUNT))
+    exhausted = newton.is_final | (test.evaluations > _EVALUATIONS + more)
+
     # At a limit no search can measure the noise. A value that is far below the perturbation's
     # effect on it is then taken to be all noise.
     all_noise = (point.value >= 0) & (_ROUNDINGS * PERTURBATION * point.value <= newton.value_scale)
-    total += jnp.where(last & all_noise & (memory.round < THIRD_ROUND), MARGIN * point.value, 0)
-    bounded = _is_rest_bounded(newton, point, total)
+    total = allowance.from_x + allowance.from_values + allowance.coarse
+    total += jnp.where(last & all_noise & ~is_wide, MARGIN * point.value, 0)
 
-    # A large constant in f makes every decrease negligible. So unless Newton's step is lost in the
-    # rounding of x, it has to be tried first.
-    repeated = memory.round > FIRST_ROUND
+    # The part of the decrement that has been found. A large constant in f makes every decrease
+    # negligible, so unless Newton's step is lost in the rounding of x, it has to be tried first.
     limit = jnp.where(last | repeated, total, allowance.from_x)
     may_pass = test.explained & (newton.decrement <= limit)
     # A wide perturbation that has changed f beyond all proportion has explained nothing.
-    modest = newton.value_scale * _vectors.finest_eps(point.x) ** 1.5 <= total
-    may_pass &= modest | (memory.round < THIRD_ROUND)
-    more = jnp.minimum(nit >> 2, min(_EVALUATIONS * _vectors.dimension(point.x), MAX_COUNT))
-    exhausted = newton.is_final | (test.evaluations > _EVALUATIONS + more)
-    settled = bounded & (newton.decrement + newton.residual_decrement <= limit)
+    may_pass &= ~is_wide | (newton.value_scale * x_eps**1.5 <= total)
+    # Far along a valley the noise is that of cancellation, and no sign that all of f is noise.
+    may_pass &= ~has_crept | (allowance.coarse <= size)
+
+    # The part that has not. Its bound is a worst case, so it need only leave f its leading digits.
+    rest = _most_decrement_left(newton, point) - total
+    settled = rest <= min(map(_relative_perturbation, point.x)) * size
+    settled &= is_long | (newton.decrement + newton.residual_decrement <= limit)
     settled &= ~last | (newton.decrement > 0)  # See `advance` for why this takes one difference.
-    # A large problem may be beyond any bound. It passes if a repeated test, run as far as it can
-    # go, has found nothing either.
-    if _vectors.dimension(point.x) > _EVALUATIONS:
-        settled |= exhausted & repeated & jnp.isfinite(newton.residual_decrement)
+    # Once the test can go no further, half of the digits will do, or three in a large problem. If
+    # the value of such a problem has lost half of its own, the rest is beyond any bound.
+    half_digits = min(3 * x_eps**0.5, _SLIGHT) * size
+    enough, slight = rest <= half_digits, rest <= _SLIGHT * size
+    if n > _EVALUATIONS:
+        enough = slight | (repeated & (total >= half_digits) & ~has_crept)
+    settled |= exhausted & enough & jnp.isfinite(newton.residual_decrement)
     is_minimiser = may_pass & settled
 
+    # A test that cannot pass only works out a step, which may be rough if values cannot show it.
     has_step = ~(newton.residual_decrement > _FORCING * newton.first_residual_decrement)
+    has_step |= is_long & ~repeated & slight & (newton.decrement <= total)
     finished = exhausted | (has_step & ~may_pass)
     return is_minimiser, is_minimiser | (finished & ~test.is_perturbing)
 
 
-def _is_rest_bounded(newton: NewtonState, point: EvaluatedPoint, allowance: Array) -> Array:
-    """Whether the part of the decrement that conjugate gradients have not found must be small.
+def _most_decrement_left(newton: NewtonState, point: EvaluatedPoint) -> Array:
+    """A bound on the part of the decrement that conjugate gradients have not found.
 
-    It is at most `residual_decrement` times the condition number of the scaled Hessian.
+    It is `residual_decrement` times the condition number of the scaled Hessian.
     """
     size, relative_step = jnp.abs(point.value), min(map(_relative_perturbation, point.x))
     # The condition number is taken to be 1 / eps, or more if the point shows it. At the curvature
@@ -254,10 +270,18 @@ def _is_rest_bounded(newton: NewtonState, point: EvaluatedPoint, allowance: Arra
         1 / _vectors.finest_eps(point.x), newton.value_scale / size / relative_step**2
     )
     # A value that is as good as zero is not taken to fall much further, unless it has few digits.
-    most = 2 * size / _margin_scale(point.x)
-    rest = jnp.fmin(newton.residual_decrement * condition, most)
-    # That is a worst case, so it need only leave the leading digits of f.
-    return rest <= allowance + relative_step * size
+    return jnp.fmin(newton.residual_decrement * condition, 2 * size / _margin_scale(point.x))
+
+
+def _has_crept(start: Start, point: EvaluatedPoint, newton: NewtonState) -> Array:
+    """Whether the solve has gone far out along a valley so flat that differences may not see it.
+
+    Then `f` has fallen by far less than the diagonal's curvature would give for such a move. What
+    counts as far depends on the units, so this may prevent a success but never gives one.
+    """
+    relative_step = min(map(_relative_perturbation, point.x))
+    is_flat = start.value - point.value < newton.value_scale / relative_step
+    return is_flat & (point.x_norm > MARGIN * start.size)
 
 
 def newton_step_was_accurate(search: SearchState, slope: Array) -> Array:

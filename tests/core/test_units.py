@@ -173,3 +173,53 @@ def test_a_large_constant_hides_no_soft_variable(setting):
         for method, result, error in setting.outcomes(name, shift=1e8):
             assert result.success or method != "auto"
             assert error <= accuracy or not result.success, (name, method)
+
+
+def mean_square(w, matrix, targets):
+    return jnp.mean((matrix @ w - targets) ** 2)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def least_squares(x0, matrix, targets, method="auto"):
+    return jaxcg.minimize(mean_square, x0, (matrix, targets), method=method, max_iter=3000)
+
+
+def rotated(random, singular_values, dtype):
+    """A tall matrix with these singular values, which no scaling of its columns mends."""
+    n = len(singular_values)
+    left, right = (np.linalg.qr(random.normal(size=(rows, n)))[0] for rows in (2 * n, n))
+    return (left * singular_values @ right).astype(dtype).astype(float)
+
+
+@pytest.mark.parametrize("method", ["auto", "dai-kou"])
+@pytest.mark.parametrize("dtype", PRECISIONS)
+def test_valleys_too_flat_for_the_precision_end_in_failure_or_at_the_minimum(dtype, method):
+    n, successes = 20, 0
+    for seed in range(100):
+        random = np.random.default_rng(seed)
+        spread = np.finfo(dtype).eps ** -random.uniform(0.2, 0.65)
+        one_stiff = np.r_[1, np.geomspace(10, 1, n - 1) / spread]
+        two_soft = np.r_[np.geomspace(1, 0.03, n - 2), 3 / spread, 1 / spread]
+        matrix = rotated(random, one_stiff if seed % 2 else two_soft, dtype)
+        signal = matrix @ np.linalg.lstsq(matrix, random.normal(size=2 * n))[0]
+        targets = (signal + 0.1 * random.normal(size=2 * n)).astype(dtype)
+        result = least_squares(np.zeros(n, dtype), matrix.astype(dtype), targets, method)
+        least = np.linalg.lstsq(matrix, targets)[1].item()
+        found = np.sum((matrix @ np.asarray(result.x, float) - targets) ** 2)
+        # So far out, cancellation leaves a value in float32 only two or three digits.
+        assert found <= 1.01 * least or not result.success, seed
+        successes += int(result.success)
+    assert successes >= 30
+
+
+@pytest.mark.parametrize("dtype", PRECISIONS)
+def test_nearly_exact_data_are_fitted_with_success_from_afar_and_from_the_answer(dtype):
+    random, n, eps = np.random.default_rng(0), 40, np.finfo(dtype).eps
+    matrix, truth = rotated(random, np.geomspace(1, 0.1, n), dtype), random.normal(size=n)
+    for noise in [0, *np.geomspace(eps, 0.1, 16)]:
+        targets = (matrix @ truth + noise * random.normal(size=2 * n)).astype(dtype)
+        expected, x = np.linalg.lstsq(matrix, targets)[0], np.zeros(n, dtype)
+        for _ in range(2):
+            result = least_squares(x, matrix.astype(dtype), targets)
+            assert result.success, noise
+            np.testing.assert_allclose(x := np.asarray(result.x), expected, atol=1000 * eps)

@@ -1,10 +1,11 @@
 """Compile time, warm time and memory, measured the same way in every benchmark."""
 
+import math
 import pathlib
 import platform
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -36,20 +37,29 @@ def warm_seconds(run: Callable[[], Any], first: float, budget: float) -> float:
     return min(times)
 
 
-def in_turns(
-    runs: Mapping[str, Callable[[], Any]], rounds: int, budget: float
-) -> dict[str, tuple[Any, float]]:
-    """Each run's result and least warm time. They take turns, so drift touches them all alike.
+class Timing(NamedTuple):
+    """What a run returned, and the seconds of its first call and of its fastest."""
 
-    A run leaves the rounds once its warm times add up to `budget` seconds.
+    result: Any
+    first: float
+    least: float
+
+
+def in_turns(
+    runs: Mapping[str, Callable[[], Any]], rounds: int, budget: float = math.inf
+) -> dict[str, Timing]:
+    """Time each run in each round. They take turns, so that drift touches them all alike.
+
+    A run leaves the rounds once its times add up to `budget` seconds.
     """
-    results = {name: timed(run)[0] for name, run in runs.items()}
+    results: dict[str, Any] = {}
     times: dict[str, list[float]] = {name: [] for name in runs}
     for _ in range(rounds):
         for name, run in runs.items():
             if sum(times[name]) < budget:
-                times[name].append(timed(run)[1])
-    return {name: (results[name], min(times[name])) for name in runs}
+                results[name], seconds = timed(run)
+                times[name].append(seconds)
+    return {name: Timing(results[name], times[name][0], min(times[name])) for name in runs}
 
 
 def memory_bytes(executable: Any) -> int:

@@ -101,7 +101,9 @@ def throughput(scale: float) -> str:
         measured, rates = jnp.asarray(measure(count)), {}
         gradients = jax.jit(jax.vmap(jax.grad(misfit), (0, None, 0)))
         runs = {n: functools.partial(fit, measured) for n, fit in _fitters(misfit, start).items()}
-        for name, (fitted, elapsed) in in_turns(runs, ROUNDS, BUDGET).items():
+        for run in runs.values():
+            timed(run)  # It compiles, which should not come out of the budget.
+        for name, (fitted, _, elapsed) in in_turns(runs, ROUNDS, BUDGET).items():
             norms = np.abs(gradients(fitted, TIMES, measured[: len(fitted)])).max(axis=1)
             rates[name] = len(fitted) / elapsed
             solved = f"{np.sum(norms <= GTOL)} of {len(fitted)}"

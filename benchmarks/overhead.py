@@ -21,7 +21,7 @@ import jaxcg
 from benchmarks._markdown import table
 from benchmarks._solvers import MAX_GRADIENTS, optax_lbfgs
 from benchmarks._store import publish
-from benchmarks._timing import compile_cold, memory_bytes, timed
+from benchmarks._timing import compile_cold, in_turns, memory_bytes, timed
 from jaxcg import bench
 
 PLAIN = "dai-kou"
@@ -63,18 +63,17 @@ class Load(NamedTuple):
 
 
 def loads(methods: Sequence[str], n: int, rounds: int) -> dict[str, Load]:
-    """Time gradient descent and each method in turns, so that drift touches them all alike."""
+    """Time gradient descent and each method."""
     x0 = start(n)
     programs: dict[str, Callable] = {"gradient descent": descend}
     programs |= {method: functools.partial(solve, method) for method in methods}
     executables = {name: compile_cold(program, x0)[0] for name, program in programs.items()}
-    found: dict[str, Load] = {}
-    for _ in range(rounds):
-        for name, executable in executables.items():
-            result, seconds = timed(functools.partial(executable, x0))
-            nfev, njev = (result.nfev, result.njev) if name in methods else (ITERATIONS, ITERATIONS)
-            load = Load(seconds, int(nfev), int(njev), memory_bytes(executable) / x0.nbytes)
-            found[name] = min(load, found.get(name, load))
+    runs = {name: functools.partial(executable, x0) for name, executable in executables.items()}
+    found = {}
+    for name, (result, _, seconds) in in_turns(runs, rounds).items():
+        nfev, njev = (result.nfev, result.njev) if name in methods else (ITERATIONS, ITERATIONS)
+        vectors = memory_bytes(executables[name]) / x0.nbytes
+        found[name] = Load(seconds, int(nfev), int(njev), vectors)
     return found
 
 

@@ -12,7 +12,7 @@ import functools
 import math
 import statistics
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from benchmarks._measure import UNBOUNDED, Judge
 from benchmarks._report import geometric_mean
 from benchmarks._solvers import MAX_GRADIENTS, Outcome
 from benchmarks._store import publish
-from benchmarks._timing import compile_cold, timed
+from benchmarks._timing import Timing, compile_cold, in_turns
 from jaxcg.bench import Problem
 
 ROUNDS, BUDGET = 5, 0.4  # The solvers take turns, until one of these counts or seconds is spent.
@@ -34,12 +34,6 @@ SAME_VALUE = 1e-3
 
 # How to run a solver, and the seconds that it took to compile.
 Prepared = tuple[Callable[[], Outcome], float]
-
-
-class Timing(NamedTuple):
-    outcome: Outcome
-    first: float
-    warm: float
 
 
 def _compiled(solve: Callable[..., Outcome], problem: Problem, gtol: float | None) -> Prepared:
@@ -92,23 +86,18 @@ SOLVERS: dict[str, Callable[[Problem, float | None], Prepared]] = {
 
 
 def measure(problem: Problem, gtol: float | None) -> dict[str, Timing]:
-    """Each solver's times. The warm time of one that has not solved the problem is infinite."""
+    """Each solver's times. The first includes compiling; the least is infinite after a failure."""
     prepared = {name: prepare(problem, gtol) for name, prepare in SOLVERS.items()}
-    outcomes, samples = {}, {name: [] for name in SOLVERS}
-    for _ in range(ROUNDS):
-        for name, (run, _) in prepared.items():
-            if sum(samples[name]) < BUDGET:
-                outcomes[name], seconds = timed(run)
-                samples[name].append(seconds)
+    timings = in_turns({name: run for name, (run, _) in prepared.items()}, ROUNDS, BUDGET)
 
     judge, unravel = Judge(problem, gtol), ravel_pytree(problem.x0)[1]
-    ends = {name: judge(unravel(ravel_pytree(end.x)[0])) for name, end in outcomes.items()}
+    ends = {name: judge(unravel(ravel_pytree(t.result.x)[0])) for name, t in timings.items()}
     lowest = np.nanmin([value for value, _ in ends.values()])
-    timings = {}
     for name, (value, grad_norm) in ends.items():
+        outcome, first, least = timings[name]
         near = value <= lowest + SAME_VALUE * (1 + abs(lowest))
-        warm = min(samples[name]) if (near if gtol is None else grad_norm <= gtol) else math.inf
-        timings[name] = Timing(outcomes[name], prepared[name][1] + samples[name][0], warm)
+        solved = near if gtol is None else grad_norm <= gtol
+        timings[name] = Timing(outcome, prepared[name][1] + first, least if solved else math.inf)
     return timings
 
 
@@ -121,12 +110,12 @@ def report(precision: str, with_gtol: bool, seed: int, names: Sequence[str]) -> 
         ours, *peers = measure(
             problem, gtols[precision == "float32"] if with_gtol else None
         ).values()
-        fastest = min(peer.warm for peer in peers)
-        ratio = ours.warm / fastest if fastest < math.inf else math.nan
+        fastest = min(peer.least for peer in peers)
+        ratio = ours.least / fastest if fastest < math.inf else math.nan
         warm += [] if math.isnan(ratio) else [ratio]
         first.append(ours.first / peers[0].first)
-        counts = [f"{ours.outcome.nfev} / {ours.outcome.njev}", *(p.outcome.nfev for p in peers)]
-        times = [1e3 * timing.warm for timing in (ours, *peers)]
+        counts = [f"{ours.result.nfev} / {ours.result.njev}", *(p.result.nfev for p in peers)]
+        times = [1e3 * timing.least for timing in (ours, *peers)]
         rows.append([problem.name, problem.n, *counts, *times, ratio, ours.first, first[-1]])
     header = ["problem", "n", "values / gradients", "optax", "SciPy", "ms", "optax", "SciPy"]
     return (

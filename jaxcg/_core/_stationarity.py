@@ -36,7 +36,7 @@ _PERTURBATIONS = 4  # The most in one test. By chance, each fails to explain one
 _GOLDEN = 0.618034  # Its multiples have well-spread fractional parts.
 _ROUNDINGS = 16.0  # An error of this many roundings is still put down to rounding.
 _FORCING = 1e-3  # Newton's step is good enough once its squared residual has fallen to this share.
-_SLIGHT = 1e-3  # The share of |f| that a test of full length may leave in doubt, at worst.
+_SLIGHT = 1e-3  # The share of |f| that the test of a large problem may leave in doubt, at worst.
 
 # A test on n variables ends once it has made more than 12 + min(nit / 4, 12 n) evaluations.
 _EVALUATIONS = 12
@@ -241,13 +241,12 @@ def decide(
     settled = rest <= min(map(_relative_perturbation, point.x)) * size
     settled &= is_long | (newton.decrement + newton.residual_decrement <= limit)
     settled &= ~last | (newton.decrement > 0)  # See `advance` for why this takes one difference.
-    # Once the test can go no further, half of the digits will do, or three in a large problem. If
-    # the value of such a problem has lost half of its own, the rest is beyond any bound.
-    half_digits = min(3 * x_eps**0.5, _SLIGHT) * size
-    enough, slight = rest <= half_digits, rest <= _SLIGHT * size
+    # In a large problem that may be out of reach. Once the test can go no further, three digits
+    # will do; and so will a repeated test whose whole step is lost in the rounding of x.
+    slight = rest <= _SLIGHT * size
     if n > _EVALUATIONS:
-        enough = slight | (repeated & (total >= half_digits) & ~has_crept)
-    settled |= exhausted & enough & jnp.isfinite(newton.residual_decrement)
+        enough = slight | (repeated & (newton.decrement <= allowance.from_x) & ~has_crept)
+        settled |= exhausted & enough & jnp.isfinite(newton.residual_decrement)
     is_minimiser = may_pass & settled
 
     # A test that cannot pass only works out a step, which may be rough if values cannot show it.

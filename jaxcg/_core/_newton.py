@@ -20,12 +20,13 @@ from jaxcg._core._point import EvaluatedPoint
 
 _DECAY = 0.95  # Of the learnt root of the curvature, so that it spans about ten iterations.
 _SURPRISE = 16.0  # The most by which one perturbation may raise an estimate from the steps.
-_REACH = 4.0  # The most by which a step of length 1 may exceed the perturbation.
+_REACH = 4.0  # The most by which a move for a difference may exceed the perturbation.
 
 
 class NewtonState(NamedTuple):
     scales: Vector  # A scaled variable's unit, in the units of x.
     value_scale: Array  # The unit of the scaled objective.
+    difference_length: Array  # Of the moves that give differences, in scaled variables.
     residual: Vector  # The scaled gradient that is predicted at the end of `step`.
     step: Vector  # In the units of x.
     decrement: Array  # −g·step, which rises towards g·H⁻¹g. Infinite if that cannot be told.
@@ -36,7 +37,7 @@ class NewtonState(NamedTuple):
 
 def init(x: Vector, zero: Array) -> NewtonState:
     zeros = _vectors.zeros_like(x)
-    return NewtonState(zeros, zero, zeros, zeros, zero, zero, zero, zero != 0)
+    return NewtonState(zeros, zero, zero, zeros, zeros, zero, zero, zero, zero != 0)
 
 
 def learn_curvature(root_curvature: Vector, y: Vector, s_y: Array) -> Vector:
@@ -73,16 +74,20 @@ def start(point: EvaluatedPoint, s: Vector, y: Vector, root_curvature: Vector) -
         return jnp.where(root > 0, jnp.sqrt(unit) / root, 0)
 
     scales = entrywise(scale, point.grad, y, s, response, root_curvature, value_scale, size)
-    # Each bound is short by about the number of variables that the steps have moved. The length of
-    # the perturbation shows by how much on average, since with true scales it would be about 1.
+    # With true scales the perturbation would have a length of about 1. But a bound on the curvature
+    # is short by up to the number of variables, so the scales are shortened by up to its root.
+    # Any further excess is no reason to think the curvature higher, and only shortens differences.
     z = _scaled_move(s, scales)
-    length = jnp.sqrt(_vectors.dot(dtype, z, z))
-    scales = _vectors.scale(jnp.where(length > 0, jnp.minimum(_REACH * length, 1), 1), scales)
+    length = _REACH * jnp.sqrt(_vectors.dot(dtype, z, z))
+    length = jnp.where(length > 0, jnp.minimum(length, 1), 1)
+    shrinkage = jnp.maximum(length, max(_vectors.dimension(s), 1) ** -0.5)
+    scales = _vectors.scale(shrinkage, scales)
     residual = _scaled_gradient(point.grad, scales, value_scale)
     residual_decrement = value_scale * _vectors.dot(dtype, residual, residual)
     return NewtonState(
         scales=scales,
         value_scale=value_scale,
+        difference_length=length / shrinkage,
         residual=residual,
         step=_vectors.zeros_like(s),
         decrement=jnp.zeros_like(size),
@@ -150,9 +155,10 @@ def iterate(
 
 
 def difference_step(state: NewtonState, direction: Vector) -> Vector:
-    """The move in `x` that goes a length of 1 along `direction`, in scaled variables."""
+    """The move in `x` that goes `difference_length` along `direction`, in scaled variables."""
     length = jnp.sqrt(_vectors.dot(state.value_scale.dtype, direction, direction))
-    return entrywise(lambda d, scale, length: d / length * scale, direction, state.scales, length)
+    ratio = length / state.difference_length
+    return entrywise(lambda d, scale, ratio: d / ratio * scale, direction, state.scales, ratio)
 
 
 def _scaled_move(s: Vector, scales: Vector) -> Vector:

@@ -17,8 +17,8 @@ from jax import Array, lax
 from jaxcg._base._result import Result
 from jaxcg._base._vectors import Vector, select
 from jaxcg._base._xla import fusion_barrier
+from jaxcg._batch._storing import StoringObjective
 from jaxcg._core import _pause
-from jaxcg._core._point import Objective
 from jaxcg._core._state import DONE, IterationState
 from jaxcg._core._stationarity import StationarityTest
 from jaxcg._problem._traced_problem import TracedProblem
@@ -30,27 +30,6 @@ Report = Callable[[Array, Array], None]  # Told how many problems had ended, and
 
 # Up to this many lanes, idle ones cost less than compiling the loop for a second width.
 _FEW_LANES = 128
-_SMALL_ARRAY = 1024  # Entries for each lane. Up to this many, an array is cheap to store.
-
-
-class _StoringObjective(NamedTuple):
-    """An objective that stores the small arrays of its forward pass.
-
-    Under `vmap` no branch parts the two passes, and XLA would compute a cosine again in each.
-    """
-
-    objective: Objective
-
-    def __call__(self, x: Vector) -> tuple[Array, Any]:
-        return self.objective(x)
-
-    def linearize(self, x: Vector) -> tuple[Array, Any, Callable[[], Vector]]:
-        def store(leaf: Any) -> Any:
-            small = isinstance(leaf, jax.core.Tracer) and leaf.size <= _SMALL_ARRAY
-            return fusion_barrier(leaf) if small else leaf
-
-        value, aux, gradient = self.objective.linearize(x)
-        return value, aux, jax.tree.map(store, gradient)
 
 
 class _Lane(NamedTuple):
@@ -150,7 +129,7 @@ def _evaluate(problem: TracedProblem, lane: _Lane) -> _Lane:
     state, asked = lane.state, lane.search
     iteration = problem.iteration(state.iterate.x)
     checked, trial = iteration.searcher.evaluate(
-        _StoringObjective(problem.objective),
+        StoringObjective(problem.objective),
         asked,
         state.iterate,
         state.direction.vector,

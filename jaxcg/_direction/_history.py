@@ -23,8 +23,6 @@ from jaxcg._base._vectors import Vector
 from jaxcg._direction._pair import CurvaturePair
 from jaxcg._direction._rule import Preconditioner
 
-_SMALL = 16  # Up to this many pairs, the fewest kernels are fastest; beyond, the fewest passes.
-
 
 class PairHistory(NamedTuple):
     """The latest pairs. Slots fill in order, and those from `count` on take no part."""
@@ -61,7 +59,7 @@ def update_history(
     new, count = jnp.arange(size, dtype=jnp.int32) == slot, jnp.where(keep, history.count + 1, 0)
     # The oldest pair's column is zero off the diagonal, so the other rows do not see it.
     s_y = (projection - history.projection) * pair.y_factor
-    column = jnp.where(new, 1, -_times(history.inverse, s_y)) * pair.inverse_s_y
+    column = jnp.where(new, 1, -_rows_dot(history.inverse, s_y)) * pair.inverse_s_y
     return PairHistory(
         steps=steps,
         changes=list(map(store, history.changes, pair.y)),
@@ -76,10 +74,10 @@ def update_history(
 
 def apply_inverse_hessian(history: PairHistory, grad: Vector, initial: Preconditioner) -> Vector:
     """`H g`, for the gradient that `update_history` last saw. `initial` applies `H₀`."""
-    u = _in_use(history.count, _times(history.inverse, history.projection))
+    u = _in_use(history.count, _rows_dot(history.inverse, history.projection))
     r = initial(_vectors.subtract(grad, [_combine(rows, u) for rows in history.changes]))
     residual = history.diagonal * u - _project(history.changes, r, like=u)
-    weights = _in_use(history.count, _times(history.inverse, residual, transposed=True))
+    weights = _in_use(history.count, _combine(history.inverse, residual))
     return _vectors.add(r, [_combine(rows, weights) for rows in history.steps])
 
 
@@ -90,18 +88,9 @@ def _in_use(count: Array, entries: Array) -> Array:
 
 def _with_column(matrix: Array, slot: Array, column: Array) -> Array:
     """The matrix with zeros in this row, and then with this column."""
-    if len(matrix) <= _SMALL:
-        new = jnp.arange(len(matrix), dtype=jnp.int32) == slot
-        return jnp.where(new[None, :], column[:, None], jnp.where(new[:, None], 0, matrix))
     column, slot = _xla.order_after(column, slot)
     cleared = lax.dynamic_update_index_in_dim(matrix, jnp.zeros_like(column), slot, 0)
     return _xla.fusion_barrier(lax.dynamic_update_index_in_dim(cleared, column, slot, 1))
-
-
-def _times(matrix: Array, vector: Array, transposed: bool = False) -> Array:
-    if len(matrix) <= _SMALL:  # In this form it fuses with what computes the vector.
-        return jnp.sum((matrix.T if transposed else matrix) * vector[None], axis=1)
-    return _combine(matrix, vector) if transposed else _rows_dot(matrix, vector)
 
 
 def _rows_dot(rows: Array, vector: Array) -> Array:

@@ -13,7 +13,7 @@ its `P` in proportion to the reciprocal of that estimate. Doing so at every step
 that have converged, and costs ten times the iterations on some CUTEst problems.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,7 +23,8 @@ from jaxcg._base._vectors import Vector
 from jaxcg._base._xla import fusion_barrier
 from jaxcg._direction._pair import CurvaturePair
 
-_DECAY = 0.5  # The sums span a few steps, and so follow a Hessian that changes.
+_LEAST_SPAN, _MOST_SPAN = 2.0, 1000.0  # Of the sums, in steps.
+_SPAN_SHARE = 1 / 30  # Of the steps in a run. It comes from the CUTEst problems.
 _MIN_PAIRS = 6  # A diagonal fits any few pairs well.
 _MARGIN = 3.0  # Noise alone lowers `a` by a factor of up to this.
 
@@ -40,14 +41,26 @@ def init(x: Vector, zero: Array) -> DiagonalScaling:
     return DiagonalScaling(_vectors.zeros_like(x), _vectors.zeros_like(x), zero.astype(jnp.int32))
 
 
-def update_scaling(scaling: DiagonalScaling, pair: CurvaturePair) -> DiagonalScaling:
+def span_after(count: Array, dtype: Any) -> Array:
+    """How many steps the sums should span, for a `P` that is used at each of `count` in a row.
+
+    A short span follows a Hessian that changes, as it does early on. But each change of `P` spoils
+    some conjugacy, on which a long run depends. So the span grows with the run.
+    """
+    return jnp.clip(_SPAN_SHARE * count.astype(dtype), _LEAST_SPAN, _MOST_SPAN)
+
+
+def update_scaling(
+    scaling: DiagonalScaling, pair: CurvaturePair, span: Array | float = _LEAST_SPAN
+) -> DiagonalScaling:
     """The sums with this pair in them. A pair without positive curvature stands for a failure."""
     learns = pair.has_positive_curvature
     failed = ~learns & (scaling.pairs > 0)
     share = jnp.where(failed, jnp.full_like(pair.s_y, 1 / max(_vectors.dimension(pair.s), 1)), 0)
 
-    def accumulate(total: Array, entry: Array, weight: Array, learns: Array) -> Array:
-        new = _DECAY * total + weight * entry * entry
+    def accumulate(total: Array, entry: Array, weight: Array, rate: Array, learns: Array) -> Array:
+        # Whatever the span, a sum of equal terms comes to twice the term.
+        new = (1 - rate) * total + 2 * rate * weight * entry * entry
         return jnp.where(learns & jnp.isfinite(new), new, total)
 
     def credit(steps: Array, changes: Array, share: Array) -> Array:
@@ -55,9 +68,9 @@ def update_scaling(scaling: DiagonalScaling, pair: CurvaturePair) -> DiagonalSca
         return jnp.where(jnp.isfinite(least), jnp.maximum(steps, least), steps)
 
     s_weight, y_weight = pair.ratio * pair.inverse_s_y, pair.inverse_ratio * pair.inverse_s_y
-    changes = _vectors.entrywise(accumulate, scaling.changes, pair.y, y_weight, learns)
+    changes = _vectors.entrywise(accumulate, scaling.changes, pair.y, y_weight, 1 / span, learns)
     changes = fusion_barrier(changes)
-    steps = _vectors.entrywise(accumulate, scaling.steps, pair.s, s_weight, learns)
+    steps = _vectors.entrywise(accumulate, scaling.steps, pair.s, s_weight, 1 / span, learns)
     steps = fusion_barrier(_vectors.entrywise(credit, steps, changes, share))
     pairs = jnp.minimum(scaling.pairs + learns.astype(jnp.int32), _MIN_PAIRS)
     return DiagonalScaling(steps, changes, jnp.where(failed, _MIN_PAIRS, pairs))

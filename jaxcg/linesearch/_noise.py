@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.linesearch._interpolate import Point
-from jaxcg.linesearch._state import Line, SearchMemory
+from jaxcg.linesearch._state import Line, SearchMemory, SearchState
 
 RESOLVED = 100.0  # A change in value is fit to interpolate at this multiple of the noise.
 LEAST_ROUNDING, MOST_ROUNDING = 4.0, 256.0  # Of a value without cancellation, in units of eps |f|.
@@ -41,6 +41,13 @@ def update_noise(line: Line, noise: Array, trial: Point, eps: float) -> tuple[Ar
 
     noise = jnp.where(rounding | cancellation | unresolved, jnp.maximum(noise, 2 * mismatch), noise)
     return noise, jnp.where(mismatch <= noise, 0, mismatch / jnp.abs(predicted))
+
+
+def loses_gain(search: SearchState, value: Array) -> Array:
+    """Whether this value loses most of a gain that the search has made, clear of the noise."""
+    start_value = search.line.start.value
+    gain = start_value - search.lowest_value
+    return (gain > RESOLVED * search.noise) & (start_value - value < 0.5 * gain)
 
 
 def is_beyond_slopes(change: Array, left: Point, right: Point) -> Array:

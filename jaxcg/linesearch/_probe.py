@@ -72,7 +72,7 @@ def check_probe(
     safe = convex & (slight | (search.quadratic_error <= _NEGLIGIBLE))
     is_last = lower & (search.evaluations_left <= 2) & ~safe
 
-    near = kept = again = jnp.zeros_like(first)
+    near = kept = again = goes_back = jnp.zeros_like(first)
     if accuracy is not None:
         share = jnp.minimum(jnp.where(first, accuracy.guess, accuracy.model), rule.c2)
         near = convex & (change < 0) & (jnp.abs(step - vertex) <= share.astype(step.dtype) * vertex)
@@ -80,12 +80,15 @@ def check_probe(
         kept = near | is_last | (change == search.last_probe[1])
         again = ~kept & (search.nfev + 1 < _MAX_PROBES) & (search.evaluations_left > 3)
         again &= is_resolved(-start.slope * next_step, search.noise)
+        # Probes can close in on a near dip of the line, although one has found a far deeper dip.
+        goes_back = ~again & (step < search.lowest_step) & _noise.loses_gain(search, value)
+        kept, next_step = kept & ~goes_back, jnp.where(goes_back, search.lowest_step, next_step)
 
     return search._replace(
         step=jnp.where(kept | is_last, step, next_step),
         probing=again,
         last_probe=probe,
-        interpolated=near | (convex & (clipped == vertex) & ~kept),
+        interpolated=near | goes_back | (convex & (clipped == vertex) & ~kept),
         is_last=is_last,
         nfev=search.nfev + (~kept).astype(jnp.int32),  # A kept probe is counted with its trial.
         lowest_step=jnp.where(lower, step, search.lowest_step),

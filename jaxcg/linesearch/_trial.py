@@ -91,9 +91,8 @@ def _sufficient_decrease(
         trial.slope <= (2 * rule.c1 - 1) * start.slope
     )
     # A trial that gives back most of what a shorter one gained has crossed into another valley.
-    gain = start.value - search.lowest_value
-    overshot = (trial.step > search.lowest_step) & (gain > _noise.RESOLVED * search.noise)
-    return (by_value | by_slope) & ~(overshot & (-change < 0.5 * gain))
+    overshot = (trial.step > search.lowest_step) & _noise.loses_gain(search, trial.value)
+    return (by_value | by_slope) & ~overshot
 
 
 def _is_accurate(search: SearchState, trial: Point, accuracy: Accuracy) -> Array:

@@ -42,15 +42,19 @@ class StoringObjective(NamedTuple):
 
 
 def _with_barriers(jaxpr: Jaxpr) -> Jaxpr:
-    return jaxpr.replace(eqns=[new for old in jaxpr.eqns for new in _replacement(old)])
+    """The program with its barriers. If it needs none it stays the object that JAX has cached."""
+    equations = [new for old in jaxpr.eqns for new in _replacement(old)]
+    is_same = list(map(id, equations)) == list(map(id, jaxpr.eqns))
+    return jaxpr if is_same else jaxpr.replace(eqns=equations)
 
 
 def _replacement(equation: JaxprEqn) -> list[JaxprEqn]:
     """The equation, followed by a barrier if it is trigonometric and its result is small."""
     if equation.primitive.name == "jit":
-        old = equation.params["jaxpr"]
-        new = ClosedJaxpr(_with_barriers(old.jaxpr), old.consts)
-        return [equation.replace(params=equation.params | {"jaxpr": new})]
+        body = equation.params["jaxpr"]
+        if (new := _with_barriers(body.jaxpr)) is not body.jaxpr:
+            parameters = equation.params | {"jaxpr": ClosedJaxpr(new, body.consts)}
+            return [equation.replace(params=parameters)]
     if equation.primitive not in _TRIGONOMETRIC:
         return [equation]
     result: Any = Var(equation.outvars[0].aval)

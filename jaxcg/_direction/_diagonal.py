@@ -13,7 +13,7 @@ its `P` in proportion to the reciprocal of that estimate. Doing so at every step
 that have converged, and costs ten times the iterations on some CUTEst problems.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,8 +23,10 @@ from jaxcg._base._vectors import Vector
 from jaxcg._base._xla import fusion_barrier
 from jaxcg._direction._pair import CurvaturePair
 
-_LEAST_SPAN, _MOST_SPAN = 2.0, 1000.0  # Of the sums, in steps.
-_SPAN_SHARE = 1 / 30  # Of the steps in a run. It comes from the CUTEst problems.
+# Sums that span few steps follow a Hessian that changes, as it does early on. But they are noisy,
+# and each change of P spoils some of the conjugacy on which a long run depends. So they span a
+# share of the run, counted up to `_CYCLES` times n steps. The figures come from the benchmarks.
+_LEAST_SPAN, _SPAN_SHARE, _CYCLES = 2.0, 0.1, 2
 _MIN_PAIRS = 6  # A diagonal fits any few pairs well.
 _MARGIN = 3.0  # Noise alone lowers `a` by a factor of up to this.
 
@@ -41,22 +43,17 @@ def init(x: Vector, zero: Array) -> DiagonalScaling:
     return DiagonalScaling(_vectors.zeros_like(x), _vectors.zeros_like(x), zero.astype(jnp.int32))
 
 
-def span_after(count: Array, dtype: Any) -> Array:
-    """How many steps the sums should span, for a `P` that is used at each of `count` in a row.
+def update_scaling(scaling: DiagonalScaling, pair: CurvaturePair, count: Array) -> DiagonalScaling:
+    """The sums with this pair in them, in a run that has had `count` pairs.
 
-    A short span follows a Hessian that changes, as it does early on. But each change of `P` spoils
-    some conjugacy, on which a long run depends. So the span grows with the run.
+    A pair without positive curvature stands for a failure.
     """
-    return jnp.clip(_SPAN_SHARE * count.astype(dtype), _LEAST_SPAN, _MOST_SPAN)
-
-
-def update_scaling(
-    scaling: DiagonalScaling, pair: CurvaturePair, span: Array | float = _LEAST_SPAN
-) -> DiagonalScaling:
-    """The sums with this pair in them. A pair without positive curvature stands for a failure."""
+    n = max(_vectors.dimension(pair.s), 1)
+    span = _SPAN_SHARE * jnp.minimum(count.astype(pair.s_y.dtype), _CYCLES * float(n))
+    rate = 1 / jnp.maximum(span, _LEAST_SPAN)
     learns = pair.has_positive_curvature
     failed = ~learns & (scaling.pairs > 0)
-    share = jnp.where(failed, jnp.full_like(pair.s_y, 1 / max(_vectors.dimension(pair.s), 1)), 0)
+    share = jnp.where(failed, jnp.full_like(pair.s_y, 1 / n), 0)
 
     def accumulate(total: Array, entry: Array, weight: Array, rate: Array, learns: Array) -> Array:
         # Whatever the span, a sum of equal terms comes to twice the term.
@@ -68,9 +65,9 @@ def update_scaling(
         return jnp.where(jnp.isfinite(least), jnp.maximum(steps, least), steps)
 
     s_weight, y_weight = pair.ratio * pair.inverse_s_y, pair.inverse_ratio * pair.inverse_s_y
-    changes = _vectors.entrywise(accumulate, scaling.changes, pair.y, y_weight, 1 / span, learns)
+    changes = _vectors.entrywise(accumulate, scaling.changes, pair.y, y_weight, rate, learns)
     changes = fusion_barrier(changes)
-    steps = _vectors.entrywise(accumulate, scaling.steps, pair.s, s_weight, 1 / span, learns)
+    steps = _vectors.entrywise(accumulate, scaling.steps, pair.s, s_weight, rate, learns)
     steps = fusion_barrier(_vectors.entrywise(credit, steps, changes, share))
     pairs = jnp.minimum(scaling.pairs + learns.astype(jnp.int32), _MIN_PAIRS)
     return DiagonalScaling(steps, changes, jnp.where(failed, _MIN_PAIRS, pairs))

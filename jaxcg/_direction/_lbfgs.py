@@ -71,8 +71,7 @@ class Lbfgs:
         if state.scaling is None:
             scaling, initial = None, self._from_preconditioner(pair, keep, state.gammas)
         else:
-            span = _diagonal.span_after(history.count, step.size.dtype)
-            scaling = _diagonal.update_scaling(state.scaling, pair, span)
+            scaling = _diagonal.update_scaling(state.scaling, pair, history.count)
             initial = _from_scaling(scaling, pair, keep, step.grad_norm, state.gammas)
         vector = _vectors.scale(
             -1, _history.apply_inverse_hessian(history, step.grad, initial.apply)

@@ -44,24 +44,26 @@ class Scaled:
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
         state: ScaledState = last.state
-        dtype = step.size.dtype
+        dtype, count = step.size.dtype, state.inner.iterations
+        is_large = _vectors.dimension(step.grad) >= _LARGE
 
         def learn(old: tuple[Vector, DiagonalScaling, Array, Array]) -> tuple[Any, ...]:
             vector, grad = _xla.depending_on(old[2], (last.vector, step.grad))
             pair = curvature_pair(last._replace(vector=vector), step._replace(grad=grad))
-            scaling = _diagonal.update_scaling(old[1], pair)
+            scaling = _diagonal.update_scaling(
+                old[1], pair, count // _STRIDE if is_large else count
+            )
             scales, changed = _choose_scales(dtype, old[0], scaling)
             x_norm = _vectors.max_norm(dtype, _vectors.entrywise(jnp.divide, step.x, scales))
             return scales, scaling, changed, x_norm
 
         # The size of x matters only for a fresh start, which is always due to learn.
         known = (state.scales, state.scaling, step.size < 0, step.x_norm)
-        if _vectors.dimension(step.grad) < _LARGE:
-            scales, scaling, changed, x_norm = learn(known)
-        else:
-            count = state.inner.iterations
+        if is_large:
             due = (step.size == 0) | (count < _STRIDE // 2) | (count % _STRIDE == 0)
             scales, scaling, changed, x_norm = _xla.update_if(due, learn, known)
+        else:
+            scales, scaling, changed, x_norm = learn(known)
 
         grad = _vectors.multiply(scales, step.grad)
         vector = _vectors.entrywise(jnp.divide, last.vector, scales)

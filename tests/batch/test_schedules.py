@@ -158,6 +158,24 @@ def test_lanes_lower_for_cuda_with_a_copy_of_the_objective_for_each_width(lanes,
     assert text.count(".tan ") == copies
 
 
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit])
+def test_lanes_compute_each_cosine_once(wrap):
+    times, truth = np.linspace(0, 1, 32), np.array([[1.0, 2.0], [1.5, 2.5], [2.0, 1.8]])
+
+    @wrap
+    def misfit(p, measured):
+        return jnp.sum((p[0] * jnp.cos(p[1] * times) - measured) ** 2)
+
+    def solve(measured):
+        start = np.array([1.2, 2.2])
+        return jaxcg.minimize_batch(misfit, start, measured, in_axes=(None, 0), lanes=2, **PLAIN).x
+
+    measured = truth[:, :1] * np.cos(truth[:, 1:] * times)
+    compiled = jax.jit(solve).lower(measured).compile()
+    assert compiled.as_text().count(" cosine(") == 1
+    np.testing.assert_allclose(compiled(measured), truth, atol=1e-7)
+
+
 @pytest.mark.parametrize("schedule", ["loop", "lanes"])
 def test_no_array_as_long_as_the_batch_is_larger_than_a_result(schedule):
     text = batch(99_991, schedule=schedule).lower().as_text()

@@ -66,6 +66,21 @@ def test_the_diagonal_undoes_bad_scaling_and_leaves_a_rotation_alone():
     np.testing.assert_allclose(solve(rotated, 20).x, plain.x, atol=1e-9)
 
 
+@pytest.mark.parametrize("options", [{}, {"method": "dai-kou", "preconditioner": "diagonal"}])
+def test_learnt_scales_stay_steady_enough_for_a_long_run(options):
+    """With the true scales, conjugate gradients would take n steps on this chain of springs."""
+
+    def energy(x, units):
+        return 0.5 * jnp.sum(jnp.diff(units * x, prepend=0.0, append=0.0) ** 2)
+
+    n, rng, gradients = 500, np.random.default_rng(0), []
+    for units in 10 ** rng.uniform(-1, 1, (3, n)):
+        result = jaxcg.minimize(energy, rng.normal(size=n) / units, (units,), gtol=1e-6, **options)
+        assert np.abs(units * result.x).max() < 0.1
+        gradients.append(result.njev)
+    assert np.median(gradients) < 4 * n
+
+
 def quadratic(x, hessian):
     return 0.5 * x @ hessian @ x
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+import jaxcg
 from jaxcg import linesearch
 from jaxcg.linesearch import _interpolate
 from jaxcg.linesearch._interpolate import Point
@@ -197,6 +198,17 @@ def test_a_probe_is_kept_only_if_it_is_near_enough_to_the_minimum(rule, accuracy
     after, answer = check_probe(rule, search, fun(search.step), zero - 6, EPS, accuracy)
     assert (bool(answer), int(after.nfev)) == (kept, 1 - kept)
     assert after.step == pytest.approx(guess if kept else 3)
+
+
+@pytest.mark.parametrize("method", ["auto", "dai-kou"])
+def test_probes_that_close_in_on_a_near_dip_go_back_to_a_far_deeper_one(method):
+    def two_dips(t):
+        """The first probe is at t = 1, with a value of 0.1. The dip at t = 0.01 is above 0.98."""
+        return 100 * (t - t**2) ** 2 + (1 - t) ** 2 + 0.1 * t**4
+
+    result = jaxcg.minimize(two_dips, 0.0, method=method, gtol=1e-8)
+    assert result.success
+    assert result.fun < 0.1
 
 
 def shallow(t):

@@ -87,10 +87,11 @@ def _in_use(count: Array, entries: Array) -> Array:
 
 
 def _with_column(matrix: Array, slot: Array, column: Array) -> Array:
-    """The matrix with zeros in this row, and then with this column."""
+    """The matrix with this column, and with zeros in the rest of the row that has its number."""
     column, slot = _xla.order_after(column, slot)
-    cleared = lax.dynamic_update_index_in_dim(matrix, jnp.zeros_like(column), slot, 0)
-    return _xla.fusion_barrier(lax.dynamic_update_index_in_dim(cleared, column, slot, 1))
+    row = jnp.where(jnp.arange(len(matrix), dtype=jnp.int32) == slot, column, 0)
+    matrix = lax.dynamic_update_index_in_dim(matrix, row, slot, 0)
+    return _xla.fusion_barrier(lax.dynamic_update_index_in_dim(matrix, column, slot, 1))
 
 
 def _rows_dot(rows: Array, vector: Array) -> Array:

@@ -22,6 +22,7 @@ from jaxcg._problem._traced_problem import TracedProblem
 
 _STRETCH_SECONDS = 0.1
 _FIRST_STRETCH = 2  # Evaluations. It shows how long one takes.
+_SHARED_STRETCH = 20  # Evaluations, for a solve that spans several processes.
 _FEW = 1000  # Up to this many numbers, a copy costs less than the call that would save it.
 
 
@@ -45,7 +46,10 @@ def solve(problem: TracedProblem, variables: list[Array], fun: Any) -> Result:
         if int(result.status) != Status.RUNNING:
             return result
         made, nfev = int(result.nfev) - nfev, int(result.nfev)
-        length = max(1, int(made * _STRETCH_SECONDS / max(time.perf_counter() - began, 1e-6)))
+        if result.nfev.is_fully_addressable:
+            length = max(1, int(made * _STRETCH_SECONDS / max(time.perf_counter() - began, 1e-6)))
+        else:  # By their own clocks, processes would stop at different places and wait for ever.
+            length = _SHARED_STRETCH
 
 
 def _on_device(leaf: Any) -> Any:

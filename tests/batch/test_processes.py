@@ -15,6 +15,14 @@ ROOT = pathlib.Path(__file__).parents[2]
 UNSHARE = ["unshare", "--map-root-user", "--net", "--uts"]
 ISOLATE = "ip link set lo up && hostname localhost"
 BOTH = '"$@" --index 0 >0.txt & first=$!; "$@" --index 1 >1.txt && wait $first'
+# The two differ in speed as far as they can: for one no time passes, and the other's clock races.
+EXAMPLE = """
+import itertools, sys, types
+from examples import distributed
+from jaxcg._problem import _solve
+_solve.time = types.SimpleNamespace(perf_counter=itertools.count(step=int(sys.argv[-1])).__next__)
+distributed.main()
+"""
 
 
 def can_isolate():
@@ -49,7 +57,7 @@ def free_port():
 def test_a_batch_and_a_sharded_problem_run_on_two_processes(tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(ROOT)}
-    example = [sys.executable, ROOT / "examples" / "distributed.py"]
+    example = [sys.executable, "-c", EXAMPLE]
     command = [*shell(), *example, "--coordinator", f"127.0.0.1:{free_port()}"]
     with subprocess.Popen(command, cwd=tmp_path, env=environment, start_new_session=True) as group:
         try:

@@ -264,10 +264,10 @@ def _most_decrement_left(newton: NewtonState, point: EvaluatedPoint) -> Array:
     size, relative_step = jnp.abs(point.value), min(map(_relative_perturbation, point.x))
     # The condition number is taken to be 1 / eps, or more if the point shows it. At the curvature
     # of the diagonal, moving x to the origin would change f by `value_scale / relative_step²`. If
-    # that is far more than f, then x has come a long way along a direction of little curvature.
-    condition = jnp.fmax(
-        1 / _vectors.finest_eps(point.x), newton.value_scale / size / relative_step**2
-    )
+    # that is far more than f, then x has come a long way along a direction of little curvature,
+    # and there are likely to be flatter ones.
+    shown = newton.value_scale / size / relative_step**2
+    condition = jnp.fmax(1 / _vectors.finest_eps(point.x), MARGIN * shown)
     # A value that is as good as zero is not taken to fall much further, unless it has few digits.
     return jnp.fmin(newton.residual_decrement * condition, 2 * size / _margin_scale(point.x))
 

@@ -158,6 +158,7 @@ def test_lanes_lower_for_cuda_with_a_copy_of_the_objective_for_each_width(lanes,
     assert text.count(".tan ") == copies
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="an older XLA fuses across barriers")
 @pytest.mark.parametrize("wrap", [lambda function: function, jax.jit])
 def test_lanes_compute_each_cosine_once(wrap):
     times, truth = np.linspace(0, 1, 32), np.array([[1.0, 2.0], [1.5, 2.5], [2.0, 1.8]])

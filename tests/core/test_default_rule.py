@@ -181,10 +181,16 @@ def test_every_budget_ends_in_a_final_status():
 
 @pytest.mark.parametrize("model", [_models.atoms, _models.logistic_regression])
 def test_a_large_fit_in_float32_succeeds_without_spending_most_of_its_time_on_tests(model):
-    """The atoms are free to rotate, so the Hessian at their minimum is singular."""
-    for seed in range(5):
+    """The atoms are free to rotate, so the Hessian at their minimum is singular.
+
+    Rounding decides how many tests one solve needs, so the bound is on the total.
+    """
+    nfev = nit = 0
+    for seed in range(10):
         problem, exact = (_models.instance(model, t, seed) for t in (np.float32, np.float64))
         result = jaxcg.minimize(problem.fun, problem.x0, problem.args)
         gradient = jax.grad(exact.fun)(np.asarray(result.x, np.float64), *exact.args)
         assert np.abs(gradient).max() < 1e-4
-        assert result.success and result.nfev < 4 * result.nit
+        assert result.success
+        nfev, nit = nfev + result.nfev, nit + result.nit
+    assert nfev < 3 * nit

@@ -1,12 +1,19 @@
 """The suite runs with 64-bit types available, and with JAX's strictest promotion rules."""
 
 import os
+import pathlib
 
 # Nearly all of the suite's time goes to compiling programs that then run for microseconds.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import jax
 import pytest
+
+# Workers and later runs share what has been compiled.
+jax.config.update(
+    "jax_compilation_cache_dir", str(pathlib.Path(__file__).parents[1] / ".cache/jax")
+)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 jax.config.update("jax_num_cpu_devices", 4)  # Unsharded arrays stay on the first.
 jax.config.update("jax_enable_x64", True)

@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks
+.PHONY: demo test test-quick lint docs notebooks
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 $(PYTEST_ARGS)
+
+test-quick:
+	$(MAKE) test PYTEST_ARGS="-m quick $(PYTEST_ARGS)"
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -202,6 +202,23 @@ def default_rule(_: int) -> str:
     )
 
 
+def no_options(n: int) -> str:
+    x0, rows = start(n), []
+    for label, options in (
+        (PLAIN, {}),
+        ("with the learnt diagonal", {"preconditioner": "diagonal"}),
+    ):
+        ours = functools.partial(jaxcg.minimize, rosenbrock, method=PLAIN, max_iter=30, **options)
+        programs = {"gtol": functools.partial(ours, gtol=1e-6), "none": ours}
+        executables = {name: compile_cold(program, x0)[0] for name, program in programs.items()}
+        runs = {name: functools.partial(run, x0) for name, run in executables.items()}
+        loose, default = (timing.least for timing in in_turns(runs, ROUNDS // 2).values())
+        vectors = [memory_bytes(run) / x0.nbytes for run in executables.values()]
+        rows.append([label, 1e3 * loose, 1e3 * default, default / loose, *vectors])
+    header = ["method", "ms with gtol", "with no options", "ratio", "vectors", "with no options"]
+    return f"## 30 iterations at n = {n:,}, with and without a gtol\n\n" + table(header, rows)
+
+
 PARTS = {
     "evaluation": per_evaluation,
     "call": per_call,
@@ -209,6 +226,7 @@ PARTS = {
     "leaves": leaves,
     "compile": first_call,
     "default-rule": default_rule,
+    "no-options": no_options,
 }
 
 

@@ -31,6 +31,7 @@ from jaxcg.bench import Problem
 
 ROUNDS, BUDGET = 5, 0.4  # The solvers take turns, until one of these counts or seconds is spent.
 SAME_VALUE = 1e-3
+FTOL = 1e-4
 
 # How to run a solver, and the seconds that it took to compile.
 Prepared = tuple[Callable[[], Outcome], float]
@@ -127,6 +128,30 @@ def report(precision: str, with_gtol: bool, seed: int, names: Sequence[str]) -> 
     )
 
 
+def ftol_report(precision: str, seed: int, names: Sequence[str]) -> str:
+    """Counts, not times. What is left to gain is judged by L-BFGS-B, from the end point."""
+    rows, ratios = [], []
+    for model in (model for model in _models.MODELS if model.__name__ in names):
+        problem = _models.instance(model, precision, seed)
+        full, loose = (
+            jaxcg.minimize(problem.fun, problem.x0, problem.args, ftol=t, max_evals=MAX_GRADIENTS)
+            for t in (None, FTOL)
+        )
+        from_end = Problem(problem.name, problem.fun, loose.x, problem.args)
+        polished = ravel_pytree(loose.x)[1](jnp.asarray(_scipy(from_end, None)[0]().x))
+        least = min(Judge(problem)(polished)[0], float(full.fun))
+        left = (float(loose.fun) - least) / (FTOL * abs(float(loose.fun)))
+        ratios.append(int(loose.njev) / int(full.njev))
+        rows.append(
+            [problem.name, int(full.njev), int(loose.njev), ratios[-1], bool(loose.success), left]
+        )
+    header = ["problem", "gradients", "with ftol", "ratio", "success", "left, in allowances"]
+    return (
+        f"## {precision}, with ftol={FTOL:g} and with no options\n\n{table(header, rows)}\n\n"
+        f"Geometric mean of the ratios: {geometric_mean(ratios):.2f}."
+    )
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.realistic",
@@ -135,7 +160,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     for flag, choices in {
         "--precisions": ["float64", "float32"],
-        "--stops": ["gtol", "default"],
+        "--stops": ["gtol", "default", "ftol"],
         "--problems": [model.__name__ for model in _models.MODELS],
     }.items():
         parser.add_argument(flag, nargs="+", choices=choices, default=choices)
@@ -146,7 +171,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         jax.config.update("jax_enable_x64", precision == "float64")
         measure(Problem("warm-up", lambda x: jnp.sum(jnp.cosh(x)), jnp.arange(3.0)), 1e-3)
         for stop in options.stops:
-            text = report(precision, stop == "gtol", options.seed, options.problems)
+            if stop == "ftol":
+                text = ftol_report(precision, options.seed, options.problems)
+            else:
+                text = report(precision, stop == "gtol", options.seed, options.problems)
             publish("realistic", f"{precision}-{stop}", text)
 
 

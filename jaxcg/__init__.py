@@ -15,7 +15,7 @@ from jaxcg._storage import _export, _pickles
 from jaxcg._storage._files import load_state, save_state
 from jaxcg.methods._restart import Restart
 
-__version__ = "1.1.2"
+__version__ = "1.2.0"
 
 __all__ = [
     "History",

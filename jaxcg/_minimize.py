@@ -35,6 +35,7 @@ def minimize(
     derivative_rtol: float | None = None,
     bounds: Any = None,
     jac: Callable[..., Any] | str | bool | None = None,
+    ftol: float | None = None,
 ) -> Result:
     """Find a local minimiser of a smooth function.
 
@@ -79,6 +80,8 @@ def minimize(
         jac: Where the gradient comes from. By default from `jax.grad`, or from forward mode if
             `fun` has a `while_loop` and at most 100 variables. It can also be `"forward"`, a
             function `jac(x, *args)`, or `True` if `fun` returns what `jax.value_and_grad` would.
+        ftol: Succeed when at most `ftol * |f|` is left to gain, whatever the units. It loosens
+            nothing if the least value is zero. With a `gtol` too, either one ends the solve.
 
     Returns:
         A `Result`. Its `success` is true only if the stopping test holds at its `x`.
@@ -106,6 +109,7 @@ def minimize(
         memory=memory,
         restart=restart,
         jac=jac,
+        ftol=ftol,
     )
     rtol = _implicit.tolerance(derivative_rtol)
     frame, problem, variables = _traced_problem.trace_from_start(fun, x0, args, options, bounds)

@@ -11,11 +11,14 @@ from jaxcg._base import _cache, _display
 from jaxcg._base._result import Result
 from jaxcg._base._structure import static_field
 from jaxcg._base._vectors import Vector
-from jaxcg._core._state import DONE, IterationState
-from jaxcg._direction import _lbfgs, _scaled
+from jaxcg._core._state import DONE, SolveState
+from jaxcg._direction import _lbfgs
 from jaxcg._problem import _bounds, _keywords, _options, _traced_problem
 from jaxcg._problem._traced_problem import TracedProblem
 from jaxcg._problem._variables import Frame
+
+# `_storage` puts functions here that complete a stored state, given a new one of the same solver.
+UPGRADES: list[Callable[[SolveState, SolveState], SolveState]] = []
 
 
 def _from_result(name: str) -> Any:
@@ -31,7 +34,7 @@ class State:
     """
 
     _frame: Frame
-    _run: IterationState  # Each of its vectors is a list like the user's variables.
+    _run: SolveState  # Each of its vectors is a list like the user's variables.
     _value_dtype: str = static_field()
 
     @property
@@ -81,13 +84,11 @@ class Solver:
         [1. 1.] True
     """
 
-    _bounds: Any = None  # A solver that release 1.0.0 pickled has none of its own.
-
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
         _traced_problem.as_arguments(fun, ())
         _keywords.check("Solver", options, ["bounds", *_keywords.of(_options.options)])
         self._bounds = options.pop("bounds", None)
-        self._fun, self._options = fun, _options.options(**options)
+        self._fun, self._keywords, self._options = fun, options, _options.options(**options)
 
     def init(self, x0: Any, *args: Any) -> State:
         """Evaluate the objective at `x0`, and return the state before the first iteration."""
@@ -113,17 +114,17 @@ class Solver:
         return dataclasses.replace(state, _run=run)
 
 
-def _init(problem: TracedProblem, variables: list[Array]) -> IterationState:
+def _init(problem: TracedProblem, variables: list[Array]) -> SolveState:
     run = problem.init(variables)
     return _map_vectors(problem.layout.unpack, problem.solve(run, until=run.nit))
 
 
-def _step(problem: TracedProblem, variables: list[Array], run: IterationState) -> IterationState:
-    # A solve keeps the memory that it began with, even if another release chose it.
+def _step(problem: TracedProblem, variables: list[Array], run: SolveState) -> SolveState:
+    # A solve keeps the memory that it began with.
     problem = dataclasses.replace(problem, long_memory=_lbfgs.long_memory_of(run.direction.state))
     run, first = _map_vectors(problem.layout.pack, run), problem.init(variables)
-    if isinstance(first.direction.state, _scaled.ScaledState):  # An older pickle has no scales.
-        run = run._replace(direction=_scaled.with_scales(run.direction))
+    for upgrade in UPGRADES:
+        run = upgrade(run, first)
     if _form(run) != _form(first):
         raise ValueError(
             "This state does not fit this solver. Pass step a state from the same solver's init, "
@@ -132,11 +133,11 @@ def _step(problem: TracedProblem, variables: list[Array], run: IterationState) -
     return _map_vectors(problem.layout.unpack, problem.solve(run, until=run.nit + 1))
 
 
-def _form(run: IterationState) -> Any:
+def _form(run: SolveState) -> Any:
     return jax.tree.structure(run), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(run)]
 
 
-def _map_vectors(convert: Callable[[Vector], Vector], run: IterationState) -> IterationState:
+def _map_vectors(convert: Callable[[Vector], Vector], run: SolveState) -> SolveState:
     """The state with `convert` applied to every vector, and to every row of a stack of vectors."""
     rank = run.iterate.x[0].ndim
 

@@ -49,12 +49,15 @@ def as_a_user(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_samples_run_in_order(page):
     text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
-    for sample in SAMPLE.finditer(text):
+    samples = list(SAMPLE.finditer(text))
+    # A sample that is indented, or fenced in another way, would never be run.
+    assert len(samples) == len(re.findall(r"(?:```|~~~) *py", text))
+    for sample in samples:
         padding = "\n" * text.count(
             "\n", 0, sample.start(1)
         )  # So that errors name the page's line.
         exec(compile(padding + sample[1], str(page), "exec"), namespace)
-    assert len(namespace) > 2
+    assert any(getattr(value, "__name__", "").startswith("jaxcg") for value in namespace.values())
 
 
 def test_docstring_examples_give_what_they_show():

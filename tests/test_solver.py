@@ -8,6 +8,8 @@ import pytest
 import jaxcg
 from jaxcg import Status
 
+pytestmark = pytest.mark.quick
+
 START = {"a": np.array([-1.2, 0.5]), "b": np.array([[1.0], [2.0]])}
 
 

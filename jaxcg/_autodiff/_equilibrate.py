@@ -28,7 +28,7 @@ def scales(matrix: Operator, like: Vector) -> Vector:
         count, d = carry
 
         def estimate(index: Array, sizes: Vector) -> Vector:
-            probe = [block * _random(block, _PRODUCTS * count + index) for block in d]
+            probe = _vectors.multiply(d, _vectors.pseudo_random(d, _PRODUCTS * count + index))
             return entrywise(
                 lambda s, d, a: jnp.maximum(s, jnp.abs(d * a)), sizes, d, matrix(probe)
             )
@@ -50,11 +50,3 @@ def scales(matrix: Operator, like: Vector) -> Vector:
 
     count = jnp.zeros_like(_vectors.max_norm(dtype, like), jnp.int32)
     return lax.while_loop(lambda c: c[0] < _SWEEPS, sweep, (count, _vectors.ones_like(like)))[1]
-
-
-def _random(like: Array, seed: Array) -> Array:
-    """Numbers from −1 to 1, by hashing their places. It compiles far faster than `jax.random`."""
-    words = jnp.arange(like.size, dtype=jnp.uint32).reshape(like.shape) + np.uint32(like.size)
-    for _ in range(3):
-        words = (words ^ (words >> 15) ^ seed.astype(jnp.uint32)) * np.uint32(0x9E3779B1)
-    return words.astype(like.dtype) * 2.0**-31 - 1

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from jaxcg._base._jaxpr import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 
 def smooth(jaxpr: Jaxpr) -> Jaxpr:

@@ -5,13 +5,12 @@ needs no timing, so the same program always gets the same estimate.
 """
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, primitives
 
-_STANDARD = {value for value in vars(primitives).values() if isinstance(value, Primitive)}
+from jaxcg._base._jaxpr import STANDARD_PRIMITIVES, Jaxpr, JaxprEqn, bodies
+
 _FREE = ("broadcast_in_dim", "reshape", "squeeze", "stop_gradient")
 _ELEMENTARY = ("exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tanh", "logistic", "erf")
 _FACTORISATIONS = ("cholesky", "lu", "qr", "eigh", "eig", "svd", "triangular_solve")
@@ -28,16 +27,16 @@ def estimate(jaxpr: Jaxpr) -> int:
 def vectorises(jaxpr: Jaxpr) -> bool:
     """Whether `vmap` is sure to suit the program: it has standard operations, and no branches."""
     return not jaxpr.effects and all(
-        (equation.primitive in _STANDARD or hasattr(lax, equation.primitive.name))
+        (equation.primitive in STANDARD_PRIMITIVES or hasattr(lax, equation.primitive.name))
         and equation.primitive.name not in ("cond", "while", "custom_vjp_call")
-        and all(map(vectorises, _bodies(equation)))
+        and all(map(vectorises, bodies(equation)))
         for equation in jaxpr.eqns
     )
 
 
 def _equation_cost(equation: JaxprEqn) -> int:
     name, parameters = equation.primitive.name, equation.params
-    if costs := list(map(estimate, _bodies(equation))):
+    if costs := list(map(estimate, bodies(equation))):
         turns = _TURNS if name == "while" else parameters.get("length", 1)
         return max(costs) if name == "cond" else turns * sum(costs) + _size(equation.outvars)
     if name in _FREE:
@@ -66,10 +65,3 @@ def _products(equation: JaxprEqn) -> int:
 def _size(atoms: Any) -> int:
     """The entries of the largest of these arrays."""
     return max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=0)
-
-
-def _bodies(equation: JaxprEqn) -> Iterator[Jaxpr]:
-    for parameter in equation.params.values():
-        for item in parameter if isinstance(parameter, tuple) else (parameter,):
-            if isinstance(item, (Jaxpr, ClosedJaxpr)):
-                yield item.jaxpr if isinstance(item, ClosedJaxpr) else item

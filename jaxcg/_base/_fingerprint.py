@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from jaxcg._base._jaxpr import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, evaluate
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype)
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -27,25 +28,27 @@ class Fingerprint(NamedTuple):
     Attributes:
         digest: A hash of its equations and the numbers in them. It is the same in every process.
         objects: The parameters of equations that have no such hash, such as callbacks and meshes.
-        has_untraced_rules: Whether it calls a `custom_jvp` or `custom_vjp` function. JAX traces the
-            rule of one only on differentiation, so only the gradient's program can show the rule.
+        has_custom_rules: Whether it calls a `custom_jvp` or `custom_vjp` function.
         holds_user_objects: Whether keeping the program keeps the user's data or functions alive.
         has_while_loop: Whether it has a loop of unknown length.
     """
 
     digest: bytes
     objects: tuple[Hashable, ...]
-    has_untraced_rules: bool
+    has_custom_rules: bool
     holds_user_objects: bool
     has_while_loop: bool
 
 
-def fingerprint(program: Any) -> Fingerprint:
-    """The fingerprint of a jaxpr, with the constants that it carries."""
-    reader = _Reader()
+def fingerprint(program: Any, within: tuple[bytes, ...] | None = ()) -> Fingerprint:
+    """The fingerprint of a jaxpr, with the constants that it carries and its derivative rules.
+
+    `within` has the digests of the functions whose rules have led here. `None` leaves rules out.
+    """
+    reader = _Reader(within)
     reader.read_program(program)
     digest = hashlib.blake2b(" ".join(reader.words).encode(), digest_size=16).digest()
-    flags = (reader.untraced_rules, reader.user_objects, reader.while_loop)
+    flags = (reader.custom_rules, reader.user_objects, reader.while_loop)
     return Fingerprint(digest, tuple(reader.objects), *flags)
 
 
@@ -61,10 +64,9 @@ _serial_numbers = itertools.count()
 
 def _fingerprint_of_jitted(program: Any) -> Fingerprint:
     if (found := _jitted.get(program)) is None:
-        found = fingerprint(program)
-        if found.has_untraced_rules:  # They belong to this object, so it can stand for them.
-            objects = (*found.objects, next(_serial_numbers))
-            found = found._replace(objects=objects, has_untraced_rules=False)
+        found = fingerprint(program, None)
+        if found.has_custom_rules:  # They belong to this object, so it can stand for them.
+            found = found._replace(objects=(*found.objects, next(_serial_numbers)))
         _jitted[program] = found
     return found
 
@@ -72,10 +74,11 @@ def _fingerprint_of_jitted(program: Any) -> Fingerprint:
 class _Reader:
     """Writes a program out as words, and collects what cannot be written."""
 
-    def __init__(self) -> None:
+    def __init__(self, within: tuple[bytes, ...] | None) -> None:
+        self.within = within
         self.words: list[str] = []
         self.objects: list[Hashable] = []
-        self.untraced_rules = self.user_objects = self.while_loop = False
+        self.custom_rules = self.user_objects = self.while_loop = False
 
     def read_program(self, program: Any) -> None:
         jaxpr = program.jaxpr if isinstance(program, ClosedJaxpr) else program
@@ -106,9 +109,10 @@ class _Reader:
     def _read_parameters(self, equation: JaxprEqn) -> None:
         name, parameters = equation.primitive.name, dict(equation.params)
         self.objects.append(equation.primitive)  # Two libraries can use one name.
+        self.words.append(repr(equation.ctx))  # Settings such as the kind of random numbers.
         self.while_loop |= name == "while"
         if name in _CUSTOM_RULES:
-            self.untraced_rules = True
+            self._read_rule(equation)
             self.user_objects |= parameters["num_consts"] > 0
             parameters = {"call_jaxpr": parameters["call_jaxpr"]}
         elif name == "jit":
@@ -118,6 +122,23 @@ class _Reader:
             self.user_objects |= inner.holds_user_objects
             self.while_loop |= inner.has_while_loop
         self.read(parameters)
+
+    def _read_rule(self, equation: JaxprEqn) -> None:
+        """JAX traces a custom rule only when it differentiates, so that is done here."""
+        self.custom_rules = True
+        if self.within is None:
+            return
+        digest = fingerprint(equation.params["call_jaxpr"], None).digest
+        if digest in self.within:  # A rule mostly calls its own function.
+            return
+        try:
+            rule = fingerprint(_derivative(equation), (*self.within, digest))
+        except Exception:  # Nothing is known of the rule, so the program is equal to no other.
+            self.objects.append(object())
+            return
+        self.words.append(rule.digest.hex())
+        self.objects.append(rule.objects)
+        self.user_objects |= rule.holds_user_objects
 
     def read(self, value: Any) -> None:
         if isinstance(value, (np.ndarray, np.generic, jax.Array)):
@@ -169,6 +190,35 @@ class _Reader:
             self.objects.append(value)  # These compare by what they stand for.
         else:
             self.objects.append(_Identity(value))
+
+
+def _derivative(equation: JaxprEqn) -> ClosedJaxpr:
+    """The program of a custom function's derivative with respect to all of its arguments."""
+    count, types = equation.params["num_consts"], [atom.aval for atom in equation.invars]
+    inputs: list[Any] = [Var(aval) for aval in types]
+    outputs = [Var(variable.aval) for variable in equation.outvars]
+    alone = equation.replace(invars=inputs, outvars=outputs)
+    jaxpr = equation.params["call_jaxpr"].jaxpr.replace(
+        constvars=[], invars=inputs, outvars=outputs, eqns=[alone], effects=equation.effects
+    )
+
+    def derivative(*values: Any) -> Any:
+        moving = {i: v for i, v in enumerate(values) if i >= count and _is_inexact(v)}
+
+        def call(moving: dict[int, Any]) -> list[Any]:
+            results = evaluate(jaxpr, [moving.get(i, v) for i, v in enumerate(values)])
+            return list(filter(_is_inexact, results))
+
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(call, (moving,), (moving,))
+        results, pull_back = jax.vjp(call, moving)
+        return results, pull_back(results)
+
+    return jax.make_jaxpr(derivative)(*types)
+
+
+def _is_inexact(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, np.inexact)
 
 
 class _Identity:

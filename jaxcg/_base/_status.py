@@ -1,6 +1,8 @@
 """Why a solve ended."""
 
 import enum
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,7 +22,7 @@ class Status(enum.IntEnum):
         LINE_SEARCH_FAILED: No acceptable step exists, even along the steepest descent.
         NON_FINITE: NaN or infinity at the start, or in the way of every step.
         MAX_EVALS: The limit on evaluations was reached.
-        UNBOUNDED: The objective appears to fall without limit.
+        UNBOUNDED: The objective appears to fall without limit, or for ever as `x` grows.
         STALLED: Nothing improves any more, but the precision cannot show `x` to be a minimiser.
         CALLBACK: The callback asked to stop.
         RUNNING: The solve has not ended.
@@ -52,7 +54,8 @@ _MESSAGES = {
         "The line search found no acceptable step, even along the steepest descent. Check the "
         "gradient (jax.test_util.check_grads), and that the objective is deterministic and smooth: "
         "a kink, as abs or a norm has at zero, ends a solve here even at the minimum. Otherwise "
-        "the precision is the limit: use float64, rescale the variables, or pass a larger gtol."
+        "the precision is the limit: use float64, rescale the variables, or pass an ftol. If f "
+        "is nearly zero and x is large, there may be no minimiser, as with separable classes."
     ),
     Status.NON_FINITE: (
         "The value or gradient is NaN or infinite at the start, or just downhill of x. Check x0, "
@@ -62,13 +65,14 @@ _MESSAGES = {
     ),
     Status.MAX_EVALS: "Reached the limit on evaluations. Raise max_evals or continue from x.",
     Status.UNBOUNDED: (
-        "The objective appears to be unbounded below. Check its sign, or add a term that keeps "
-        "the variables finite."
+        "The objective appears to have no minimiser: it is unbounded below, or it keeps falling as "
+        "x grows without limit, as logistic regression does on separable classes. Check its sign, "
+        "or add a penalty that keeps the variables finite."
     ),
     Status.STALLED: (
         "Stalled: the solve no longer improves, but at this precision x cannot be shown to be a "
-        "minimiser. Use float64, centre and rescale the data or the variables, or pass a gtol that "
-        "the precision can reach."
+        "minimiser. Use float64, centre and rescale the data or the variables, or pass an ftol or "
+        "a gtol that the precision can reach."
     ),
     Status.CALLBACK: "Stopped at the callback's request. Continue from x to go further.",
     Status.RUNNING: "Still running: take more steps.",
@@ -79,8 +83,13 @@ def first_of(reasons: Sequence[tuple[Any, Any]], otherwise: Array) -> Array:
     """The code of the first `(condition, status)` whose condition holds."""
     code = otherwise
     for applies, reason in reversed(reasons):
-        code = jnp.where(applies, int(reason) if isinstance(reason, Status) else reason, code)
+        code = jnp.where(applies, int(reason) if isinstance(reason, enum.IntEnum) else reason, code)
     return code
+
+
+def is_any(code: Array, *members: enum.IntEnum) -> Array:
+    """Whether the code is that of one of these members."""
+    return functools.reduce(operator.or_, (code == int(member) for member in members))
 
 
 def describe(status: Any) -> Any:

@@ -36,6 +36,10 @@ class Structure:
     def __repr__(self) -> str:
         return repr(self._treedef)
 
+    @property
+    def treedef(self) -> Any:
+        return self._treedef
+
     def unflatten(self, leaves: Iterable[Any]) -> Any:
         return self._treedef.unflatten(leaves)
 

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
 from jaxcg._base._fingerprint import Fingerprint, fingerprint, value_of
+from jaxcg._base._jaxpr import ClosedJaxpr, Jaxpr, Literal, Var, evaluate
 from jaxcg._base._structure import Structure, static_field
 from jaxcg._base._vectors import Tree
 
@@ -39,20 +39,18 @@ class Program:
         jaxpr: Its inputs are the constants, with the variables inserted at `variables_at`.
         variables_at: How many constants come before the variables.
         output: The form of what it returns.
-        of_gradient: The fingerprint of its gradient's program, if it has custom derivative rules.
     """
 
     jaxpr: Jaxpr
     variables_at: int
     output: Structure
-    of_gradient: Fingerprint | None = None
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
         return fingerprint(self.jaxpr)
 
     def _key(self) -> tuple[Any, ...]:
-        return self.fingerprint, self.of_gradient, self.variables_at, self.output
+        return self.fingerprint, self.variables_at, self.output
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key() == other._key())
@@ -72,7 +70,7 @@ class Traced:
     def __call__(self, x: Tree) -> Any:
         program, at = self.program, self.program.variables_at
         inputs = [*self.constants[:at], *jax.tree.leaves(x), *self.constants[at:]]
-        return program.output.unflatten(jaxpr_as_fun(ClosedJaxpr(program.jaxpr, ()))(*inputs))
+        return program.output.unflatten(evaluate(program.jaxpr, inputs))
 
     @property
     def output_types(self) -> Any:
@@ -157,7 +155,7 @@ def _on_copies_of_refs(closed: ClosedJaxpr, x: Tree, data: list[Any]) -> ClosedJ
     def call(x: Tree, data: list[Any]) -> list[Any]:
         pairs = zip(closed.consts, values, strict=True)
         constants = [c if value is None else jax.new_ref(value) for c, value in pairs]
-        return jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves((x, data)))
+        return evaluate(closed.jaxpr, jax.tree.leaves((x, data)), constants)
 
     return jax.make_jaxpr(call)(x, data)
 
@@ -188,22 +186,7 @@ def _with_explicit_constants(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
     return explicit, list(lifted.values())
 
 
-def with_derivative_rules(
-    objective: Traced, gradient: Callable[[Traced, Tree], Tree], x: Tree
-) -> Traced:
-    """The objective, told apart from one that differs only in a custom rule for its gradient."""
-    program = objective.program
-    if not program.fingerprint.has_untraced_rules:
-        return objective
-    of_gradient = fingerprint(jax.make_jaxpr(gradient)(objective, x))
-    new = dataclasses.replace(program, of_gradient=of_gradient)
-    vars(new)["fingerprint"] = program.fingerprint  # It need not be read again.
-    return Traced(objective.constants, new)
-
-
 def holds_user_objects(tree: Any) -> bool:
     """Whether the program of any traced function in the tree keeps the user's objects alive."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
-    programs = [node.program for node in nodes if isinstance(node, Traced)]
-    fingerprints = [f for program in programs for f in (program.fingerprint, program.of_gradient)]
-    return any(f is not None and f.holds_user_objects for f in fingerprints)
+    return any(n.program.fingerprint.holds_user_objects for n in nodes if isinstance(n, Traced))

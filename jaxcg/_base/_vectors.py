@@ -5,6 +5,7 @@ the variables differ in type or sharding. Arithmetic on a half-precision block i
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -54,6 +55,22 @@ def zeros_like(tree: T) -> T:
 def ones_like(vector: Vector) -> Vector:
     """Ones, in the same types as `zeros_like` gives."""
     return [zeros + 1 for zeros in zeros_like(vector)]
+
+
+def pseudo_random(like: Vector, seed: Array | int) -> Vector:
+    """Numbers from −1 to 1, by hashing their places. It compiles far faster than `jax.random`."""
+    spread = np.uint32(0x9E3779B1)  # 2³² over the golden ratio.
+
+    def block(zeros: Array, offset: int) -> Array:
+        # The seed goes in first, or XLA stores part of the hash ahead of a loop.
+        first = jnp.asarray(seed, jnp.uint32) * spread + np.uint32(offset)
+        words = jnp.arange(zeros.size, dtype=jnp.uint32).reshape(zeros.shape) + first
+        for _ in range(3):
+            words = (words ^ (words >> 15)) * spread
+        return zeros + (words.astype(zeros.dtype) * 2.0**-31 - 1)
+
+    ends = itertools.accumulate(array.size for array in like)
+    return [block(zeros, end % 2**32) for zeros, end in zip(zeros_like(like), ends, strict=True)]
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -15,14 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base._result import Result
-from jaxcg._base._vectors import Vector, select
-from jaxcg._base._xla import fusion_barrier
+from jaxcg._base._vectors import select
 from jaxcg._batch._storing import StoringObjective
-from jaxcg._core import _pause
-from jaxcg._core._state import DONE, IterationState
-from jaxcg._core._stationarity import StationarityTest
+from jaxcg._core._state import DONE, SolveState
+from jaxcg._core._stepper import Solve, Stepper
 from jaxcg._problem._traced_problem import TracedProblem
-from jaxcg.linesearch._state import FAILED, SEARCHING, SearchState
 
 # From a problem's rows to that problem and its start.
 Setup = Callable[[list[Array]], tuple[TracedProblem, list[Array]]]
@@ -32,17 +29,8 @@ Report = Callable[[Array, Array], None]  # Told how many problems had ended, and
 _FEW_LANES = 128
 
 
-class _Lane(NamedTuple):
-    """One solve, between two evaluations."""
-
-    state: IterationState
-    search: SearchState
-    test: StationarityTest | None
-    latest: tuple[Vector, Vector]  # The point and the gradient of the latest evaluation.
-
-
 class _Lanes(NamedTuple):
-    lanes: _Lane
+    lanes: Solve
     problem: Array  # Which one each lane holds; past the last if it is idle.
     taken: Array  # How many have left the queue.
     ended: Array  # How many problems have.
@@ -50,7 +38,7 @@ class _Lanes(NamedTuple):
 
 
 # From places in a queue to the solves that wait there, and the numbers of their problems.
-_Queue = Callable[[Array], tuple[_Lane, Array]]
+_Queue = Callable[[Array], tuple[Solve, Array]]
 
 
 def solve(setup: Setup, data: list[Array], count: int, report: Report) -> Result:
@@ -60,10 +48,10 @@ def solve(setup: Setup, data: list[Array], count: int, report: Report) -> Result
     def rows_of(problem: Array) -> list[Array]:
         return [_rows(array, problem) for array in data]
 
-    def on_each_lane(function: Callable[[TracedProblem, _Lane], Any]) -> Callable[..., Any]:
+    def on_each_lane(function: Callable[[TracedProblem, Solve], Any]) -> Callable[..., Any]:
         return jax.vmap(lambda rows, lane: function(setup(rows)[0], lane))
 
-    def unstarted(places: Array) -> tuple[_Lane, Array]:
+    def unstarted(places: Array) -> tuple[Solve, Array]:
         return jax.vmap(lambda rows: _begin(*setup(rows)))(rows_of(places)), places
 
     evaluate, resume = on_each_lane(_evaluate), on_each_lane(_resume)
@@ -99,7 +87,7 @@ def solve(setup: Setup, data: list[Array], count: int, report: Report) -> Result
     wide = run(unstarted, start, leave=count // 2)
     busy_first = jnp.argsort(wide.problem)
 
-    def unfinished(places: Array) -> tuple[_Lane, Array]:
+    def unfinished(places: Array) -> tuple[Solve, Array]:
         chosen = _rows(busy_first, places)  # Past the end, this is the last lane, which is idle.
         return jax.tree.map(lambda array: _rows(array, chosen), (wide.lanes, wide.problem))
 
@@ -112,42 +100,27 @@ def _rows(array: Array, indices: Array) -> Array:
     return array.at[indices].get(mode="clip")
 
 
-def _can_evaluate(lanes: _Lane) -> Array:
+def _can_evaluate(lanes: Solve) -> Array:
     # Under the user's `vmap`, a batch that has ended still comes here, and will never pause again.
     return ~lanes.state.paused.any() & (lanes.state.phase != DONE).any()
 
 
-def _begin(problem: TracedProblem, variables: list[Array]) -> _Lane:
+def _stepper(problem: TracedProblem, state: SolveState) -> Stepper:
+    return Stepper(problem.iteration(state.iterate.x))
+
+
+def _begin(problem: TracedProblem, variables: list[Array]) -> Solve:
     state = problem.init(variables)
-    point, iteration = state.iterate, problem.iteration(state.iterate.x)
-    test = _pause.init_test(iteration, state)
-    return _Lane(state, iteration.start_search(state), test, (point.x, point.grad))
+    return _stepper(problem, state).begin(state)
 
 
-def _evaluate(problem: TracedProblem, lane: _Lane) -> _Lane:
+def _evaluate(problem: TracedProblem, lane: Solve) -> Solve:
     """Make one evaluation. If that ends the search, finish the iteration and start the next."""
-    state, asked = lane.state, lane.search
-    iteration = problem.iteration(state.iterate.x)
-    checked, trial = iteration.searcher.evaluate(
-        StoringObjective(problem.objective),
-        asked,
-        state.iterate,
-        state.direction.vector,
-        functools.partial(iteration.ends_solve, state.start),
-        scratch=lane.latest[1],
-    )
-    search = fusion_barrier(select(asked.status == SEARCHING, checked, asked))
-
-    over = (search.status != SEARCHING) & (state.phase != DONE)
-    # Every lane goes through this, and only a failed search makes no call to the user's callback.
-    ending = search._replace(status=jnp.where(over, search.status, FAILED))
-    finished = iteration.finish_iteration(state, ending, trial)
-    state, search = select(over, (finished, iteration.start_search(finished)), (state, search))
-    return _Lane(state, search, lane.test, (trial.point.x, trial.point.gradient))
+    stepper = _stepper(problem, lane.state)
+    x = stepper.next_point(lane)
+    lane, _ = stepper.record(lane, x, *StoringObjective(problem.objective).linearize(x))
+    return stepper.finish_search(lane)
 
 
-def _resume(problem: TracedProblem, lane: _Lane) -> _Lane:
-    iteration = problem.iteration(lane.state.iterate.x)
-    state, test = _pause.resume(iteration, lane.state, lane.test, *lane.latest)
-    search = select(lane.state.paused, iteration.start_search(state), lane.search)
-    return _Lane(state, search, test, lane.latest)
+def _resume(problem: TracedProblem, lane: Solve) -> Solve:
+    return _stepper(problem, lane.state).resume(lane)

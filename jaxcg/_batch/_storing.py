@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
+from jaxcg._base._jaxpr import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 from jaxcg._base._vectors import Vector
 from jaxcg._base._xla import fusion_barrier
 from jaxcg._problem._objective import TracedObjective

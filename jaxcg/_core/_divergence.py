@@ -1,4 +1,4 @@
-"""Signs that the objective is unbounded below."""
+"""Signs that the objective is unbounded below, or falls for ever as `x` grows."""
 
 from typing import NamedTuple
 
@@ -8,21 +8,22 @@ from jax import Array
 from jaxcg._base import _vectors
 from jaxcg._core._point import EvaluatedPoint
 
-_SINGLE = 2.0**-23  # The eps of float32. Half precision makes no problem likelier to diverge.
+SINGLE = 2.0**-23  # The eps of float32. Half precision makes no problem likelier to diverge.
 
 
-class Start(NamedTuple):
+class StartingPoint(NamedTuple):
     """The scale of the starting point, against which later points are measured."""
 
     value: Array
+    grad_norm: Array
     size: Array  # max(1, ‖x0‖), or the largest finite bound if that is more.
 
     @classmethod
-    def at(cls, point: EvaluatedPoint, least_size: Array | float = 1) -> "Start":
-        return cls(point.value, jnp.maximum(point.x_norm, least_size))
+    def at(cls, point: EvaluatedPoint, least_size: Array | float = 1) -> "StartingPoint":
+        return cls(point.value, point.grad_norm, jnp.maximum(point.x_norm, least_size))
 
 
-def has_diverged(start: Start, point: EvaluatedPoint, eps: float) -> Array:
+def has_diverged(start: StartingPoint, point: EvaluatedPoint, eps: float) -> Array:
     """Whether `f` has gone down, and either it or `x` is beyond all proportion."""
     near_overflow = float(jnp.finfo(jnp.float32 if eps > 1e-10 else jnp.float64).max) ** 0.9
     far = point.x_norm * _x_eps(point) ** 2 > start.size
@@ -30,7 +31,7 @@ def has_diverged(start: Start, point: EvaluatedPoint, eps: float) -> Array:
     return plunged | (far & (point.x_norm > near_overflow))
 
 
-def has_escaped(start: Start, point: EvaluatedPoint) -> Array:
+def has_escaped(start: StartingPoint, point: EvaluatedPoint) -> Array:
     """Whether a solve that can go no further is far out on a slope that has not eased."""
     decrease = start.value - point.value
     far = point.x_norm * _x_eps(point) ** 0.5 > start.size
@@ -38,5 +39,13 @@ def has_escaped(start: Start, point: EvaluatedPoint) -> Array:
     return far & steep & (decrease > 0)
 
 
+def has_faded(start: StartingPoint, grad_norm: Array, point: EvaluatedPoint) -> Array:
+    """Whether a gradient of this norm has all but underflowed, and not by closing in on zero."""
+    tiny = float(jnp.finfo(grad_norm.dtype).tiny) ** 0.5
+    return (grad_norm < jnp.minimum(tiny, _x_eps(point) ** 2 * start.grad_norm)) & (
+        point.x_norm > 0
+    )
+
+
 def _x_eps(point: EvaluatedPoint) -> float:
-    return min(_vectors.finest_eps(point.x), _SINGLE)
+    return min(_vectors.finest_eps(point.x), SINGLE)

@@ -56,6 +56,13 @@ class Domain:
         """The vector, with zero for the variables that this projected gradient shows to be held."""
         return vector
 
+    def free_part(self, x: Vector, grad: Vector, vector: Vector) -> Vector:
+        """The vector, with zero for variables that are fixed, or pressed against a bound."""
+        return vector
+
+    def has_free_variable(self, x: Vector, grad: Vector) -> Array:
+        return jnp.asarray(True)
+
     def inward_part(self, x: Vector, direction: Vector) -> Vector:
         """The direction, with zero where it points outward from a bound."""
         return direction
@@ -65,7 +72,7 @@ class Domain:
         return direction
 
     def reflect(self, x: Vector, move: Vector) -> Vector:
-        """The move, reversed where it points outward from a bound."""
+        """The move, reversed where it would pass a bound and there is more room the other way."""
         return move
 
     def as_taken(
@@ -115,6 +122,15 @@ class Box(Domain):
 
         return list(map(entry, x, self.lower, self.upper, projected, vector))
 
+    def free_part(self, x: Vector, grad: Vector, vector: Vector) -> Vector:
+        def entry(x: Array, lower: Array, upper: Array, g: Array, v: Array) -> Array:
+            return jnp.where(is_held(x, lower, upper, g) & ((g != 0) | (lower == upper)), 0, v)
+
+        return self._entrywise(entry, x, grad, vector)
+
+    def has_free_variable(self, x: Vector, grad: Vector) -> Array:
+        return _vectors.max_norm(jnp.float32, self.free_part(x, grad, _vectors.ones_like(x))) > 0
+
     def inward_part(self, x: Vector, direction: Vector) -> Vector:
         def entry(x: Array, lower: Array, upper: Array, d: Array) -> Array:
             return jnp.where(_points_outward(x, lower, upper, d), 0, d)
@@ -130,7 +146,11 @@ class Box(Domain):
 
     def reflect(self, x: Vector, move: Vector) -> Vector:
         def entry(x: Array, lower: Array, upper: Array, d: Array) -> Array:
-            return jnp.where(_points_outward(x, lower, upper, d), -d, d)
+            ahead, behind = (
+                jnp.where(d > 0, upper - x, x - lower),
+                jnp.where(d > 0, x - lower, upper - x),
+            )
+            return jnp.where((jnp.abs(d) > ahead) & (behind > ahead), -d, d)
 
         return self._entrywise(entry, x, move)
 

@@ -4,7 +4,8 @@
 2. `searcher` evaluates the points that the search asks for, until it ends.
 3. `finish_iteration` moves to the new point, tests for a stop, and finds the next direction.
 
-Whatever is rare, such as the end of the solve, pauses the iteration and is left to `_pause.resume`.
+Whatever is rare, such as the end of the solve, pauses the iteration and is left to `_pause` and
+`_ending`.
 """
 
 import dataclasses
@@ -15,12 +16,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import _vectors
 from jaxcg._base._status import Status, first_of
 from jaxcg._base._vectors import Vector, select
 from jaxcg._base._xla import fusion_barrier, lazy_select, select_after
-from jaxcg._core import _divergence, _newton, _point, _progress, _state, _stationarity
-from jaxcg._core._divergence import Start
+from jaxcg._core import _divergence, _point, _state
+from jaxcg._core._divergence import StartingPoint
 from jaxcg._core._domain import Domain
 from jaxcg._core._line_search import LineSearcher
 from jaxcg._core._point import EvaluatedPoint, Trial
@@ -29,12 +29,11 @@ from jaxcg._core._state import (
     NEWTON_STEP,
     RETURNING,
     STARTING,
-    TESTING,
     TRYING_ZERO,
     BestPoint,
-    IterationState,
+    SolveState,
 )
-from jaxcg._core._stationarity import StationarityMemory
+from jaxcg._core._stopping import _progress
 from jaxcg._core._tolerance import Tolerance
 from jaxcg._direction._rule import Direction, DirectionRule, Step, init_direction
 from jaxcg.linesearch import _start
@@ -43,11 +42,12 @@ from jaxcg.linesearch._state import ACCEPTED, FAILED, SearchState, init_memory
 
 @dataclasses.dataclass(frozen=True)
 class Iteration:
-    """The transitions of an `IterationState`, for one choice of options.
+    """The transitions of an `SolveState`, for one choice of options.
 
     Attributes:
         history: For how many iterations to keep a record.
         monitor: Called as `monitor(state, moved)` after every search. A true answer ends the solve.
+        gradient_eps: The relative precision of gradients, if they have fewer digits than values.
     """
 
     direction_rule: DirectionRule
@@ -56,7 +56,8 @@ class Iteration:
     max_iter: Array
     max_evals: Array
     history: int
-    monitor: Callable[[IterationState, Array], Array] | None = None
+    monitor: Callable[[SolveState, Array], Array] | None = None
+    gradient_eps: float = 0.0
 
     @property
     def eps(self) -> float:
@@ -66,25 +67,19 @@ class Iteration:
     def domain(self) -> Domain:
         return self.searcher.domain
 
-    @property
-    def tests_stationarity(self) -> bool:
-        """Whether success is decided by the stationarity test, because there is no `gtol`."""
-        return self.tolerance.gtol is None
-
-    def init(self, x: Vector, aux: Any, zero: Array) -> IterationState:
+    def init(self, x: Vector, aux: Any, zero: Array) -> SolveState:
         """The state that asks for the evaluation at `x`. `zero` has the type of all scalars."""
         point, count = (
             _point.unevaluated(self.domain, self.domain.clip(x), aux, zero),
             zero.astype(jnp.int32),
         )
         direction = init_direction(self.direction_rule, x, zero)
-        return IterationState(
+        return SolveState(
             iterate=point,
             direction=_state.direction_along(direction, direction.vector),
             search_memory=init_memory(self.searcher.rule, zero),
-            start=Start.at(point, self.domain.extent(zero.dtype)),
-            progress=_progress.init_progress(point),
-            test_memory=_stationarity.init_memory(x, zero),
+            start=StartingPoint.at(point, self.domain.extent(zero.dtype)),
+            progress=_progress.init(point),
             best=BestPoint(point.grad, zero + jnp.inf),
             phase=count + STARTING,
             paused=zero != 0,
@@ -95,7 +90,7 @@ class Iteration:
             history=lax.broadcast(zero + jnp.nan, (self.history, 3)) if self.history else None,
         )
 
-    def start_search(self, state: IterationState) -> SearchState:
+    def start_search(self, state: SolveState) -> SearchState:
         direction, searching = state.direction, state.may_make_many_trials
         high_accuracy = self.direction_rule.needs_high_accuracy(direction)
         return _start.start_search(
@@ -109,13 +104,12 @@ class Iteration:
             high_accuracy=high_accuracy,
         )
 
-    def ends_solve(self, start: Start, point: EvaluatedPoint) -> Array:
+    def ends_solve(self, start: StartingPoint, point: EvaluatedPoint) -> Array:
         """Whether the solve would end at this point, so that its search need go no further."""
-        return self.tolerance.is_met(point) | _divergence.has_diverged(start, point, self.eps)
+        met = self.tolerance.is_met(point) | (point.grad_norm == 0)
+        return met | _divergence.has_diverged(start, point, self.eps)
 
-    def finish_iteration(
-        self, state: IterationState, search: SearchState, trial: Trial
-    ) -> IterationState:
+    def finish_iteration(self, state: SolveState, search: SearchState, trial: Trial) -> SolveState:
         """Act on a search that has ended with `trial`."""
         moved = self._is_new_iterate(state, search, trial.point)
         taken = fusion_barrier(moved | _is_requested_point(state, trial.point))
@@ -130,22 +124,22 @@ class Iteration:
             njev=state.njev + search.njev,
             history=self._record_history(state, iterate, search, moved),
         )
-        new = self._update_progress(new, state.iterate, search, trial, moved)
+        new = self._update_progress(
+            new, search, jnp.where(moved, search.step * trial.direction_norm, 0)
+        )
         new = self._test_for_stop(new, search, moved)
         direction = self._next_direction(state, search, iterate)
 
         # The same gradient as in `iterate`, but stored only now that nothing reads the old one.
-        (direction, memory), grad = select_after(
-            (direction, new.test_memory), taken, trial.point.grad, state.iterate.grad
-        )
-        iterate = iterate._replace(grad=grad)
-        return new._replace(iterate=iterate, direction=direction, test_memory=memory)
+        direction, grad = select_after(direction, taken, trial.point.grad, state.iterate.grad)
+        return new._replace(iterate=iterate._replace(grad=grad), direction=direction)
 
     def _next_direction(
-        self, before: IterationState, search: SearchState, iterate: EvaluatedPoint
+        self, before: SolveState, search: SearchState, iterate: EvaluatedPoint
     ) -> Direction:
-        # Anything but an accepted step along the method's own direction makes the method restart.
-        continued = (before.phase == ITERATING) & (search.status == ACCEPTED)
+        # Anything but an accepted step, along a direction that it can use, makes the rule restart.
+        learns = NEWTON_STEP if self.direction_rule.learns_from_any_step else ITERATING
+        continued = (before.phase <= learns) & (search.status == ACCEPTED)
         step = Step(
             size=fusion_barrier(jnp.where(continued, search.step, 0)),
             quadratic_error=search.quadratic_error,
@@ -164,63 +158,36 @@ class Iteration:
         return self.domain.restrict(iterate.x, iterate.grad, new)
 
     def _is_new_iterate(
-        self, state: IterationState, search: SearchState, point: EvaluatedPoint
+        self, state: SolveState, search: SearchState, point: EvaluatedPoint
     ) -> Array:
         """Whether the search has found the next iterate."""
         found = state.is_searching & (search.status != FAILED) & (state.nit < self.max_iter)
-        if not self.tests_stationarity:
+        if not self.tolerance.has_test:
             return found
         # A point that only rounding in f favours can have a far larger gradient.
         lower = _state.is_lower(point.value, state.iterate.value, self.eps)
         return found & (lower | (search.status == ACCEPTED))
 
-    def _update_progress(
-        self,
-        state: IterationState,
-        previous: EvaluatedPoint,
-        search: SearchState,
-        trial: Trial,
-        moved: Array,
-    ) -> IterationState:
-        """Update what the stopping rules remember. `previous` is the iterate before the search."""
+    def _update_progress(self, state: SolveState, search: SearchState, length: Array) -> SolveState:
         point = state.iterate
-        length = search.step * trial.direction_norm
-        progress, improved = _progress.update_progress(
-            state.progress, point, search, length, state.start.value, self.eps
+        progress = _progress.update(
+            *(state.progress, point, search, length, state.start.value),
+            self.tolerance.ftol_gain(point),
+            state.nit,
         )
         start, progress = select(
             state.phase == STARTING,
-            (Start.at(point, state.start.size), _progress.init_progress(point)),
+            (StartingPoint.at(point, state.start.size), _progress.init(point)),
             (state.start, select(state.is_searching, progress, state.progress)),
         )
-        state = state._replace(start=start, progress=progress)
-        if not self.tests_stationarity:
-            return state
+        return state._replace(start=start, progress=progress)
 
-        memory, idle = state.test_memory, progress.iterations_without_progress
-        y = _vectors.subtract(point.grad, previous.grad)
-        s_y = search.step * (trial.slope - search.line.start.slope)
-        s_y = jnp.where(moved & (search.status == ACCEPTED), s_y, 0)
-        accurate = _stationarity.newton_step_was_accurate(search, trial.slope)
-        improved |= (state.phase == NEWTON_STEP) & accurate & (idle < _stationarity.HIDDEN_STEPS)
-        patience = _progress.patience(state.nit, _vectors.dimension(y))
-        untested = moved & (memory.round == _stationarity.FIRST_ROUND)
-        saved = jnp.where(untested, _progress.wait_saved(point, length, search.noise, self.eps), 0)
-        memory = StationarityMemory(
-            root_curvature=_newton.learn_curvature(memory.root_curvature, y, s_y),
-            round=jnp.where(improved & moved, _stationarity.FIRST_ROUND, memory.round),
-            due_at=jnp.where(idle == 0, patience, memory.due_at - saved),
-        )
-        return state._replace(test_memory=memory)
-
-    def _test_for_stop(
-        self, state: IterationState, search: SearchState, moved: Array
-    ) -> IterationState:
+    def _test_for_stop(self, state: SolveState, search: SearchState, moved: Array) -> SolveState:
         """Set the status to the first reason to stop that applies, and pause if there is one."""
-        point, idle = state.iterate, state.progress.iterations_without_progress
+        point, idle = state.iterate, state.progress.idle
         left = state.evaluations_left(self.max_evals, self.eps)
         # What a pause has asked for goes back to it, and leaves the status as it was.
-        in_pause = (state.phase == TRYING_ZERO) | (state.phase >= TESTING)
+        in_pause = (state.phase == TRYING_ZERO) | (state.phase == RETURNING)
         # The search has failed where a restart is no help. Newton's step can fail where the
         # method's own would not, as near a minimum that is free to rotate.
         stuck = (state.phase == ITERATING) & (search.status != ACCEPTED) & state.direction.is_fresh
@@ -239,13 +206,13 @@ class Iteration:
         ]
         status = first_of(reasons, otherwise=jnp.full_like(state.status, int(Status.RUNNING)))
         paused = in_pause | (status != int(Status.RUNNING))
-        if self.tests_stationarity:
-            paused |= idle >= state.test_memory.due_at
+        if self.tolerance.has_test:
+            paused |= _progress.is_test_due(state.progress)
         phase = jnp.where(in_pause, state.phase, ITERATING)
         return state._replace(status=status, paused=paused, phase=phase)
 
     def _record_history(
-        self, state: IterationState, iterate: EvaluatedPoint, search: SearchState, moved: Array
+        self, state: SolveState, iterate: EvaluatedPoint, search: SearchState, moved: Array
     ) -> Array | None:
         if state.history is None:
             return None
@@ -256,14 +223,14 @@ class Iteration:
         return lax.dynamic_update_index_in_dim(state.history, row, state.nit, 0)
 
 
-def _is_requested_point(state: IterationState, point: EvaluatedPoint) -> Array:
+def _is_requested_point(state: SolveState, point: EvaluatedPoint) -> Array:
     """Whether a single evaluation was made in order to move there: to x0, or to the best point."""
     better = point.is_finite & (point.value < state.iterate.value)
     return (state.phase == STARTING) | ((state.phase == RETURNING) & better)
 
 
 def _update_best(
-    domain: Domain, state: IterationState, search: SearchState, point: EvaluatedPoint, taken: Array
+    domain: Domain, state: SolveState, search: SearchState, point: EvaluatedPoint, taken: Array
 ) -> BestPoint:
     """The best point, which changes if the search has passed over a lower one than it ends at."""
     value = jnp.where(taken, point.value, state.iterate.value)

@@ -7,7 +7,7 @@ exception is a long vector with a cheap objective: see `LineSearcher.keeps_probe
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from jaxcg.linesearch import LineSearch, _probe, _trial
 from jaxcg.linesearch._state import SEARCHING, Accuracy, SearchState
 
 T = TypeVar("T")
+# A point, the value and `aux` there, and a function that does the rest for the gradient.
+Evaluation = tuple[Vector, Array, Any, Callable[[], Vector]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,10 +42,10 @@ class LineSearcher:
     eps: float
     keeps_probes: bool
 
-    def bend(self, search: SearchState, origin: EvaluatedPoint, direction: Vector) -> Bend | None:
+    def _bend(self, search: SearchState, origin: EvaluatedPoint, direction: Vector) -> Bend | None:
         return self.domain.bend(origin.x, origin.grad, search.step, direction)
 
-    def check_probe(
+    def _check_probe(
         self, search: SearchState, value: Array, bend: Bend | None
     ) -> tuple[SearchState, Array]:
         """The search after a probe, and whether that probe is to be the next trial as well."""
@@ -51,7 +53,7 @@ class LineSearcher:
         value, slope = value.astype(search.step.dtype), _slope_towards(search, bend)
         return _probe.check_probe(self.rule, search, value, slope, self.eps, accuracy)
 
-    def check_trial(
+    def _check_trial(
         self, search: SearchState, trial: Trial, bend: Bend | None, ends_solve: Array | bool
     ) -> SearchState:
         """The search after a trial. `ends_solve` says that the solve can end at this point."""
@@ -71,32 +73,33 @@ class LineSearcher:
             self.rule, search, point, first_slope, self.eps, self.accuracy, any_decrease
         )
 
-    def evaluate(
+    def record(
         self,
-        objective: Objective,
         search: SearchState,
         origin: EvaluatedPoint,
         direction: Vector,
+        evaluation: Evaluation,
         ends_solve: Callable[[EvaluatedPoint], Array | bool],
         scratch: Vector,
         may_probe: bool = True,
-    ) -> tuple[SearchState, Trial]:
-        """Make the evaluation that the search asks for. A probe's gradient is `scratch`."""
-        # Tied to the step, or XLA stores the direction's magnitudes ahead of the loop, as a vector.
-        direction, step = _xla.order_after(direction, search.step)
-        x, bend = self.domain.move(origin.x, step, direction), self.bend(search, origin, direction)
-        value, aux, gradient = objective.linearize(x)
+    ) -> tuple[SearchState, Trial, Array]:
+        """Take in the evaluation that the search has asked for, and say whether it was a trial.
+
+        If not, its gradient has not been computed, and `scratch` stands in for that.
+        """
+        (x, value, aux, gradient), dtype = evaluation, search.step.dtype
+        bend = self._bend(search, origin, direction)
 
         def try_step(search: SearchState, grad: Vector) -> tuple[SearchState, Trial]:
-            trial = _point.make_trial(self.domain, x, value, grad, aux, direction, step.dtype)
-            return self.check_trial(search, trial, bend, ends_solve(trial.point)), trial
+            trial = _point.make_trial(self.domain, x, value, grad, aux, direction, dtype)
+            return self._check_trial(search, trial, bend, ends_solve(trial.point)), trial
 
         if not (may_probe and self.rule.probe):
-            return try_step(search, gradient())
-        probed, kept = self.check_probe(search, value, bend)
+            return *try_step(search, gradient()), jnp.ones_like(search.probing)
+        probed, kept = self._check_probe(search, value, bend)
         is_trial, search = ~search.probing | kept, select(search.probing, probed, search)
         tried, trial = try_step(search, _xla.lazy_select(is_trial, gradient, scratch, reads=x))
-        return select(is_trial, tried, search), trial
+        return select(is_trial, tried, search), trial, is_trial
 
     def run(
         self,
@@ -119,15 +122,19 @@ class LineSearcher:
 
         def turn(carry: tuple[T, SearchState, Trial]) -> tuple[T, SearchState, Trial]:
             context, search, last = carry
-            return context, *self.evaluate(
-                objective,
+            # Tied to the step, or XLA stores the direction's magnitudes ahead of the loop.
+            vector, step = _xla.order_after(direction, search.step)
+            x = self.domain.move(origin.x, step, vector)
+            search, trial, _ = self.record(
                 search,
                 origin,
-                direction,
+                vector,
+                (x, *objective.linearize(x)),
                 lambda point: ends_solve(context, point),
                 scratch=last.point.gradient,
                 may_probe=self.keeps_probes,
             )
+            return context, search, trial
 
         unset = jax.tree.map(jnp.zeros_like, origin)  # Cheaper to fill than a copy of the origin.
         if scratch is not None:
@@ -147,7 +154,7 @@ class LineSearcher:
 
         unset = jnp.zeros_like(search.step)
         value = _xla.lazy_select(search.probing, value_at_step, unset, reads=origin.x)
-        probed, _ = self.check_probe(search, value, self.bend(search, origin, direction))
+        probed, _ = self._check_probe(search, value, self._bend(search, origin, direction))
         return select(search.probing, probed, search)
 
 

@@ -1,203 +1,134 @@
-"""What follows a pause in the iteration: the stationarity test, the best point, or the end.
+"""The stopping test within a solve: when it may begin, its evaluations, and what follows from it.
 
-A solve without `gtol` pauses when it stops making progress, or has any reason to stop. Then:
+A solve pauses when it has any reason to stop, or when its test is due. Then:
 
     TRYING_ZERO   if some variables are tiny, try them at zero;
-    TESTING       run the stationarity test, one evaluation at a time; if it fails,
-    NEWTON_STEP   search along the step that it found, and go on iterating.
-
-Any solve that ends in failure first goes back to the best point that it saw, in RETURNING. One
-whose start is on a bound, and not finite there, starts again from just inside.
+    TESTING       gather the evidence, one evaluation at a time; unless the verdict is a minimum,
+    NEWTON_STEP   search along the step that the test has found, and go on iterating.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import _vectors
-from jaxcg._base._status import Status, first_of
+from jaxcg._base._status import Status, first_of, is_any
 from jaxcg._base._vectors import Vector, select
-from jaxcg._core import _divergence, _newton, _state, _stationarity
-from jaxcg._core._domain import Domain
+from jaxcg._core import _divergence, _state
 from jaxcg._core._iteration import Iteration
-from jaxcg._core._state import (
-    DONE,
-    ITERATING,
-    NEWTON_STEP,
-    RETURNING,
-    STARTING,
-    TESTING,
-    TRYING_ZERO,
-    IterationState,
-)
-from jaxcg._core._stationarity import (
-    FIRST_ROUND,
-    THIRD_ROUND,
-    Allowance,
-    StationarityMemory,
-    StationarityTest,
-)
+from jaxcg._core._state import SolveState
+from jaxcg._core._stopping import _test
+from jaxcg._core._stopping._state import FINISHED, Context, Test
+from jaxcg._core._stopping._verdict import SEVERAL, Reason, verdict
 from jaxcg.linesearch._noise import noise_at
 
-
-def init_test(iteration: Iteration, state: IterationState) -> StationarityTest | None:
-    """Room for a stationarity test, if the solve can have one."""
-    if not iteration.tests_stationarity:
-        return None
-    return _stationarity.init_test(state.iterate.x, jnp.zeros_like(state.iterate.value))
+_ROUNDS = 3  # Tests in a row that may fail before a solve that is stuck gives up.
 
 
-def resume(
-    iteration: Iteration,
-    state: IterationState,
-    test: StationarityTest | None,
-    x: Vector,
-    grad: Vector,
-) -> tuple[IterationState, StationarityTest | None]:
-    """The state with its next search. One that is not paused stays as it is.
-
-    `x` and `grad` are those of the latest evaluation.
-    """
-    new, new_test = _with_phase(state, DONE), test
-    if test is not None:
-        noise = noise_at(state.search_memory, state.iterate.value, iteration.eps)
-        allowance = _stationarity.allowance_at(
-            state.iterate, state.test_memory, noise, iteration.eps
-        )
-        new, new_test = select(
-            state.phase == TESTING,
-            _continue_test(iteration, state, test, allowance, x, grad),
-            (_begin_test(iteration, state, allowance), init_test(iteration, state)),
-        )
-    new = _end_or_return(iteration, new, may_return=state.phase != RETURNING)
-    new = _start_inside(iteration, new)
-    new = new._replace(paused=jnp.zeros_like(state.paused))
-    return select(state.paused, (new, new_test), (state, test))
+def context(iteration: Iteration, state: SolveState) -> Context:
+    point, eps, ftol_gain = (
+        state.iterate,
+        iteration.eps,
+        iteration.tolerance.ftol_gain(state.iterate),
+    )
+    coarsest = max(eps, iteration.gradient_eps)
+    return Context(
+        point=point,
+        domain=iteration.domain,
+        progress=state.progress,
+        nit=state.nit,
+        noise=noise_at(state.search_memory, point.value, eps),
+        ftol_gain=0.0 if ftol_gain is None else ftol_gain,
+        has_faded=_divergence.has_faded(state.start, state.progress.grad_norm, point),
+        is_last=state.nit >= iteration.max_iter,
+        is_lenient=(state.nit >= iteration.max_iter) | (state.progress.failed_tests > 1),
+        eps=eps,
+        x_eps=min(max(_vectors.finest_eps(point.x), coarsest), _divergence.SINGLE),
+        moves=[max(_vectors.eps_of(block), coarsest) ** 0.5 for block in point.x],
+    )
 
 
-def _begin_test(
-    iteration: Iteration, state: IterationState, allowance: Allowance
-) -> IterationState:
-    """Try the tiny variables at zero, or else ask for the test's perturbation, or else end."""
-    point, memory, domain = state.iterate, state.test_memory, iteration.domain
-    in_doubt = ~_is(state.status, Status.CONVERGED, Status.UNBOUNDED, Status.CALLBACK)
-    testable = in_doubt & point.is_finite & (state.phase != RETURNING)
-    testable &= state.evaluations_left(iteration.max_evals, iteration.eps) > 0
-    perturbation = _stationarity.perturbation(point, memory, allowance)
-    testing = _request(state, TESTING, domain.reflect(point.x, perturbation))
-
-    move = domain.inward_part(point.x, _stationarity.move_to_zero(point, state.progress.x_size))
+def begin_test(iteration: Iteration, state: SolveState) -> tuple[SolveState, Test]:
+    """Try the tiny variables at zero, or else begin the test, unless the pause forbids one."""
+    at, point, direction = context(iteration, state), state.iterate, state.direction
+    test, move = _test.begin(at)
+    # Floating point has no last digit near zero, so steps alone never quite arrive there.
+    limits = [_vectors.eps_of(block) ** (1 / 3) * at.progress.x_size for block in point.x]
+    to_zero = _vectors.entrywise(lambda x, most: jnp.where(abs(x) <= most, -x, 0), point.x, limits)
+    to_zero = at.domain.inward_part(point.x, to_zero)
+    any_free = at.domain.has_free_variable(point.x, point.gradient)
     slope, length = _vectors.reduce(
-        point.value.dtype, sums=[_vectors.multiply(point.grad, move)], max_norms=[move]
+        point.value.dtype, sums=[_vectors.multiply(point.grad, to_zero)], max_norms=[to_zero]
     )
-    tries_zero = (length > 0) & (slope <= 0) & (state.phase == ITERATING)
-    tries_zero &= (memory.round == FIRST_ROUND) & (state.nit < iteration.max_iter)
-    tries_zero &= (
-        state.evaluations_left(iteration.max_evals, iteration.eps) > 1
-    )  # One for the test.
+    tries_zero = (length > 0) & (slope <= 0) & (state.phase == _state.ITERATING) & ~at.is_last
+    tries_zero &= (at.progress.failed_tests == 0) & (point.grad_norm > 0)
     slope = jnp.minimum(slope, -jnp.finfo(slope.dtype).tiny)  # It may have underflowed.
-    trying_zero = _request(state, TRYING_ZERO, move, slope)
-
-    return select(testable, select(tries_zero, trying_zero, testing), _with_phase(state, DONE))
-
-
-def _continue_test(
-    iteration: Iteration,
-    state: IterationState,
-    test: StationarityTest,
-    allowance: Allowance,
-    x: Vector,
-    grad: Vector,
-) -> tuple[IterationState, StationarityTest]:
-    """Give the test its evaluation, and ask for the next one unless it has finished."""
-    point, memory = state.iterate, state.test_memory
-    spent = state.evaluations_left(iteration.max_evals, iteration.eps) <= 0
-    last = spent | (state.nit >= iteration.max_iter)
-    grad = iteration.domain.without_held(point.x, point.grad, grad)
-    test, move = _stationarity.advance(test, point, memory, x, grad, last)
-    is_minimiser, finished = _stationarity.decide(
-        test, point, memory, allowance, state.start, state.nit, last
-    )
-    finished |= spent
-    after = _after_test(iteration.domain, state, test, is_minimiser, last, spent)
-    return select(finished, after, _request(state, TESTING, move)), test
-
-
-def _after_test(
-    domain: Domain,
-    state: IterationState,
-    test: StationarityTest,
-    is_minimiser: Array,
-    last: Array,
-    spent: Array,
-) -> IterationState:
-    """End the solve, or search along Newton's step."""
-    memory, newton = state.test_memory, test.newton
-    # The rounds follow each other at once. After the third, the wait for each test doubles.
-    has_rounds_left, idle = memory.round < THIRD_ROUND, state.progress.iterations_without_progress
-    memory = StationarityMemory(
-        root_curvature=_newton.curvature_in_use(newton, memory.root_curvature),
-        round=memory.round + 1,
-        due_at=jnp.where(has_rounds_left, idle, 2 * idle) + 1,
+    new = select(
+        tries_zero,
+        state.requesting(_state.TRYING_ZERO, to_zero, slope),
+        state.requesting(_state.TESTING, move),
     )
 
-    running = _is(state.status, Status.RUNNING)
-    goes_on = ~is_minimiser & ~last & (running | has_rounds_left)
+    # At `max_iter`, a solve whose next step promises far more than the allowance is not tested.
+    promise = jnp.minimum(-direction.slope * direction.guess, abs(point.value)) - at.ftol_gain
+    is_gaining = at.is_last & (at.progress.slow == 0) & ~direction.is_fresh
+    is_gaining &= promise * at.eps**0.5 > test.evidence.allowance - at.ftol_gain
+    testable = state.paused & point.is_finite & (state.phase < _state.TESTING) & ~is_gaining
+    testable &= ~is_any(
+        state.status, Status.CONVERGED, Status.UNBOUNDED, Status.CALLBACK, Status.MAX_EVALS
+    )
+    status = jnp.where(testable & ~any_free, int(Status.CONVERGED), state.status)
+    begins = testable & any_free & _can_evaluate(iteration, state)
+    return select(begins, new, state._replace(status=status)), test
+
+
+def continue_test(
+    iteration: Iteration, state: SolveState, test: Test, x: Vector, value: Array, grad: Vector
+) -> tuple[SolveState, Test]:
+    """Give the test its evaluation. Ask for the next one, or pause if there is to be none."""
+    test, move = _test.advance(context(iteration, state), test, x, value, grad)
+    lower = jnp.isfinite(value) & (value < jnp.minimum(state.best.value, state.iterate.value))
+    state = state.requesting(_state.TESTING, move)._replace(
+        best=select(lower, _state.BestPoint(x, value), state.best),
+        nfev=state.nfev + 1,
+        njev=state.njev + 1,
+    )
+    return state._replace(paused=(test.stage == FINISHED) | ~_can_evaluate(iteration, state)), test
+
+
+def _can_evaluate(iteration: Iteration, state: SolveState) -> Array:
+    """Whether an evaluation is left for the test, besides one for going to a lower point."""
+    return state.nfev + 1 < iteration.max_evals
+
+
+def end_test(iteration: Iteration, state: SolveState, test: Test) -> SolveState:
+    """Set the final status, or ask for a search along the test's step."""
+    at, old, e = context(iteration, state), state.progress, test.evidence
+    reason, gain = verdict(e, at.x_eps), e.gain + e.residual
+    is_minimum, is_saddle = is_any(reason, Reason.MINIMUM), is_any(reason, Reason.SADDLE)
+    # Newton's steps are converging if each test promises far less, whatever the values show.
+    converging = (old.failed_tests > 0) & (SEVERAL * gain < old.least_gain)
+    failed = old.failed_tests + (~converging).astype(jnp.int32)
     reasons = [
+        (test.stage != FINISHED, Status.MAX_EVALS),
         # Far out, rounding in x would explain any gradient.
-        (is_minimiser & _divergence.has_escaped(state.start, state.iterate), Status.UNBOUNDED),
-        (is_minimiser, Status.CONVERGED),
-        (goes_on, Status.RUNNING),
-        (spent, Status.MAX_EVALS),
+        (is_minimum & _divergence.has_escaped(state.start, at.point), Status.UNBOUNDED),
+        (is_minimum, Status.CONVERGED),
+        (at.is_last, Status.MAX_ITER),
+        (is_any(state.status, Status.RUNNING) | (failed < _ROUNDS) | is_saddle, Status.RUNNING),
+        (is_any(reason, Reason.PLATEAU), Status.UNBOUNDED),
         # The objective is smooth here, so it is the precision that keeps the solve from its gain.
-        (test.explained & _is(state.status, Status.LINE_SEARCH_FAILED), Status.STALLED),
+        (e.is_explained & is_any(state.status, Status.LINE_SEARCH_FAILED), Status.STALLED),
     ]
-    state = state._replace(status=first_of(reasons, otherwise=state.status), test_memory=memory)
-    step = domain.inward_part(state.iterate.x, newton.step)
-    slope = _vectors.dot(newton.decrement.dtype, state.iterate.grad, step)
-    return select(goes_on, _request(state, NEWTON_STEP, step, slope), _with_phase(state, DONE))
-
-
-def _end_or_return(
-    iteration: Iteration, state: IterationState, may_return: Array
-) -> IterationState:
-    """Settle the status of a solve that is over, and after a failure go back to the best point."""
-    over = state.phase == DONE
-    gave_up = over & _is(state.status, Status.LINE_SEARCH_FAILED, Status.STALLED)
-    escaped = gave_up & _divergence.has_escaped(state.start, state.iterate)
-    spent = over & _is(state.status, Status.RUNNING)  # No evaluation was left for the test.
-    reasons = [(escaped, Status.UNBOUNDED), (spent, Status.MAX_EVALS)]
-    state = state._replace(status=first_of(reasons, otherwise=state.status))
-
-    returns = over & may_return & ~_is(state.status, Status.CONVERGED)
-    returns &= state.has_seen_better(iteration.eps) & (state.nfev < iteration.max_evals)
-    back = _request(state, RETURNING, _vectors.subtract(state.best.x, state.iterate.x))
-    return select(returns, back, state)
-
-
-def _start_inside(iteration: Iteration, state: IterationState) -> IterationState:
-    """Start again just off the bounds, if the first evaluation was on one and was not finite."""
-    point = state.iterate
-    if (move := iteration.domain.push_inside(point.x)) is None:
-        return state
-    again = ~point.is_finite & (state.nfev == 1) & (iteration.max_evals > 1)
-    again &= _vectors.max_norm(point.value.dtype, move) > 0
-    return select(again, _request(state, STARTING, move), state)
-
-
-def _request(
-    state: IterationState, phase: int, move: Vector, slope: Array | None = None
-) -> IterationState:
-    """The state whose next search, in this phase, begins at the iterate plus `move`."""
-    direction = _state.direction_along(state.direction, move, slope)
-    return _with_phase(state, phase)._replace(direction=direction)
-
-
-def _with_phase(state: IterationState, phase: int) -> IterationState:
-    return state._replace(phase=jnp.full_like(state.phase, phase))
-
-
-def _is(code: Array, *statuses: Status) -> Array:
-    matches, *others = (code == int(status) for status in statuses)
-    for other in others:
-        matches |= other
-    return matches
+    # The next test follows Newton's step at once, unless the iteration may yet do better.
+    is_close = (e.is_explained | (old.failed_tests > 0)) & (old.idle > 0) & (failed < _ROUNDS)
+    progress = old._replace(
+        due_at=old.slow + 1 + jnp.where(is_close, 0, old.slow),
+        failed_tests=failed,
+        least_gain=jnp.where(converging | (old.failed_tests == 0), gain, old.least_gain),
+        left_saddle=old.left_saddle | is_saddle,
+    )
+    state = state._replace(status=first_of(reasons, otherwise=state.status), progress=progress)
+    step = at.domain.inward_part(at.point.x, test.vectors[1])
+    slope = _vectors.dot(gain.dtype, at.point.grad, step) + test.saddle_slope
+    searching = state.requesting(_state.NEWTON_STEP, step, slope)
+    return select(is_any(state.status, Status.RUNNING), searching, state)

@@ -6,21 +6,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base._vectors import Vector
-from jaxcg._core._divergence import Start
+from jaxcg._core._divergence import StartingPoint
 from jaxcg._core._point import EvaluatedPoint
-from jaxcg._core._progress import ProgressState
-from jaxcg._core._stationarity import StationarityMemory
+from jaxcg._core._stopping._progress import Progress
 from jaxcg._direction._rule import Direction
 from jaxcg.linesearch._noise import LEAST_ROUNDING
 from jaxcg.linesearch._state import SearchMemory
 
-# The phase says what the next line search is for. The objective is called only from a line search,
-# so a single evaluation is posed as a search that may make one trial.
+# The phase says what the next line search is for. A single evaluation is posed as a search that
+# may make one trial.
 ITERATING = 0  # A search along the method's direction.
-NEWTON_STEP = 1  # A search along the direction that the stationarity test has found.
+NEWTON_STEP = 1  # A search along the direction that the stopping test has found.
 TRYING_ZERO = 2  # A search of one trial, at which the tiny variables are zero.
 STARTING = 3  # The evaluation at x0.
-TESTING = 4  # An evaluation for the stationarity test.
+TESTING = 4  # An evaluation for the stopping test.
 RETURNING = 5  # The evaluation that goes back to the best point, after a failure.
 DONE = 6
 
@@ -32,16 +31,15 @@ class BestPoint(NamedTuple):
     value: Array
 
 
-class IterationState(NamedTuple):
+class SolveState(NamedTuple):
     iterate: EvaluatedPoint
     direction: Direction
     search_memory: SearchMemory
-    start: Start
-    progress: ProgressState
-    test_memory: StationarityMemory
+    start: StartingPoint
+    progress: Progress
     best: BestPoint
     phase: Array
-    paused: Array  # Whether `resume` must run before the next search.
+    paused: Array  # Whether `_ending.conclude` must run before the next search.
     status: Array  # Provisional until the phase is DONE.
     nit: Array
     nfev: Array
@@ -56,6 +54,14 @@ class IterationState(NamedTuple):
     @property
     def may_make_many_trials(self) -> Array:
         return self.phase <= NEWTON_STEP
+
+    def requesting(self, phase: int, move: Vector, slope: Array | None = None) -> "SolveState":
+        """The state whose next evaluation, in this phase, is at the iterate plus `move`."""
+        return self._replace(
+            direction=direction_along(self.direction, move, slope),
+            phase=jnp.full_like(self.phase, phase),
+            paused=jnp.zeros_like(self.paused),
+        )
 
     def has_seen_better(self, eps: float) -> Array:
         """Whether some point was lower than the iterate by more than rounding."""

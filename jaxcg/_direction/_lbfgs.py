@@ -1,7 +1,7 @@
 """The L-BFGS direction `−H g` (Nocedal and Wright, Algorithm 7.5), and CG preconditioned by `H`."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -54,6 +54,7 @@ class Lbfgs:
     restart: Restart
     preconditioner: Preconditioner | None
     is_long: bool = False
+    learns_from_any_step: ClassVar[bool] = True
 
     def init(self, x: Vector, zero: Array) -> LbfgsState:
         scaling = _diagonal.init(x, zero) if self.preconditioner is None else None
@@ -173,6 +174,7 @@ class LbfgsConjugateGradient:
     method: Method
     restart: Restart
     lbfgs: Lbfgs  # It has no restart rules of its own.
+    learns_from_any_step: ClassVar[bool] = True
 
     def init(self, x: Vector, zero: Array) -> LbfgsState:
         return self.lbfgs.init(x, zero)

@@ -6,7 +6,7 @@ variable with a small scale takes small steps. So they are dropped whenever none
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,6 +37,7 @@ class Scaled:
     """The rule `inner`, with the learnt diagonal as its preconditioner."""
 
     inner: ConjugateGradient
+    learns_from_any_step: ClassVar[bool] = False
 
     def init(self, x: Vector, zero: Array) -> ScaledState:
         ones = _vectors.ones_like(x)
@@ -102,12 +103,3 @@ def _choose_scales(dtype: Any, scales: Vector, scaling: DiagonalScaling) -> tupl
 
     new = _vectors.entrywise(entry, best, scales, jnp.sqrt(best_sum / changes_sum), needed)
     return select(changed, new, scales), changed
-
-
-def with_scales(direction: Direction) -> Direction:
-    """The same direction, as a rule that learns scales would hold it before it has learnt any."""
-    if isinstance(direction.state, ScaledState):
-        return direction
-    ones = _vectors.ones_like(direction.vector)
-    scaling = _diagonal.init(direction.vector, jnp.zeros_like(direction.slope))
-    return direction._replace(state=ScaledState(ones, scaling, direction.state))

@@ -11,6 +11,7 @@ from jaxcg._base import _signature, _traced
 from jaxcg._base._vectors import Tree
 from jaxcg._problem import _bounds, _objective, _outputs
 from jaxcg._problem._bounds import Bounds
+from jaxcg._problem._layout import Layout
 from jaxcg._problem._objective import TracedObjective
 
 _CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
@@ -115,7 +116,7 @@ def _trace_objective(
     try:
         traced = _traced.trace("value_fn", value, leaves, keywords)
         mode = _objective.choose_mode(traced, leaves, "Write the loop as a lax.scan.")
-        return _objective.traced_objective(traced, None, mode, leaves)
+        return TracedObjective(traced, None, mode, Layout.of(leaves))
     except Exception as error:
         if not _is_masked(x):
             raise

@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 # Those of SciPy, JAXopt, Optimistix and optax, each with ours.
 _OURS = {
-    **dict.fromkeys(("tol", "atol", "rtol", "ftol", "xtol", "pgtol"), "gtol"),
+    **dict.fromkeys(("tol", "atol", "rtol", "pgtol"), "gtol"),
     **dict.fromkeys(("maxiter", "max_steps"), "max_iter"),
     **dict.fromkeys(("maxfun", "maxfev"), "max_evals"),
     **dict.fromkeys(("maxcor", "history_size", "memory_size"), "memory"),
@@ -26,6 +26,10 @@ _CURES = {
     "constraints": "The only constraints are bounds=(lower, upper). Add a penalty for others.",
     "hess": "No Hessian is used. If you can approximate its inverse, pass a preconditioner.",
     "hessp": "No Hessian is used. If you can approximate its inverse, pass a preconditioner.",
+    "xtol": (
+        "No test looks at the length of a step, which is short on any plateau too. ftol bounds the "
+        "share of |f| that is left to gain, in any units; gtol bounds the gradient."
+    ),
     "implicit_diff": "The solution of minimize can always be differentiated.",
     "args": "For further arguments of the objective, pass them to init and to step, or to update.",
 }

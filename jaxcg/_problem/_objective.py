@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcg._base import _cost, _traced, _vectors
+from jaxcg._base import _cost, _vectors
 from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Vector
@@ -85,19 +85,3 @@ def choose_mode(fun: Traced, variables: list[Array], cure: str) -> str:
             f"forward mode would cost a pass for each of its {count:,} variables. {cure}"
         ) from error
     return REVERSE
-
-
-def traced_objective(
-    fun: Traced, jac: Traced | None, mode: str, variables: list[Array]
-) -> TracedObjective:
-    """The objective, told apart from one that differs only in a custom rule for its gradient."""
-    objective = TracedObjective(fun, jac, mode, Layout.of(variables))
-    if mode not in (REVERSE, FORWARD):
-        return objective
-
-    def gradient(fun: Traced, variables: list[Array]) -> Vector:
-        return dataclasses.replace(objective, fun=fun).gradient(objective.layout.pack(variables))
-
-    return dataclasses.replace(
-        objective, fun=_traced.with_derivative_rules(fun, gradient, variables)
-    )

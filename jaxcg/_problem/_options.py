@@ -126,6 +126,7 @@ class Options:
     history: int = static_field()
     progress: bool = static_field()
     jac: Any = static_field(default=None)  # `None`, a mode of `_objective`, or a `Callback`.
+    ftol: Any = None
 
     def iteration(
         self,
@@ -145,7 +146,7 @@ class Options:
             searcher=LineSearcher(
                 line_search, tuning.accuracy(rule), domain, eps, tuning.keeps_probes
             ),
-            tolerance=Tolerance(self.gtol, self.norm, self.relative),
+            tolerance=Tolerance(self.gtol, self.ftol, self.norm, self.relative),
             max_iter=_counter(max_iter),
             max_evals=_counter(max_evals),
             history=self.history,
@@ -179,6 +180,7 @@ def options(
     memory: Any = None,
     restart: Any = None,
     jac: Any = None,
+    ftol: Any = None,
 ) -> Options:
     """Check the keywords of `minimize`."""
     if _checks.is_traced(norm) or norm not in (2, math.inf):
@@ -210,6 +212,7 @@ def options(
         history=_checks.size("history", history, most=MAX_HISTORY),
         progress=_checks.flag("progress", progress),
         jac=_jac(jac),
+        ftol=None if ftol is None else _checks.not_negative("ftol", ftol),
     )
 
 

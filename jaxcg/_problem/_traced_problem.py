@@ -17,7 +17,7 @@ from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Vector
 from jaxcg._core import _loop
 from jaxcg._core._iteration import Iteration
-from jaxcg._core._state import DONE, IterationState
+from jaxcg._core._state import DONE, SolveState
 from jaxcg._problem import _bounds, _monitor, _objective, _outputs, _tuning, _user_rules, _variables
 from jaxcg._problem._bounds import Bounds
 from jaxcg._problem._layout import Layout
@@ -85,7 +85,7 @@ class TracedProblem:
             return iteration
         line = _monitor.ProgressLine()
 
-        def monitor(state: IterationState, moved: Array) -> Array:
+        def monitor(state: SolveState, moved: Array) -> Array:
             result, stop = self.result(state._replace(history=None)), jnp.zeros_like(moved)
             if options.progress:
                 stop |= line.update(result, iteration.tolerance.grad_norm(state.iterate), moved)
@@ -96,7 +96,7 @@ class TracedProblem:
 
         return dataclasses.replace(iteration, monitor=monitor)
 
-    def init(self, variables: list[Array]) -> IterationState:
+    def init(self, variables: list[Array]) -> SolveState:
         """The state of a solve that has yet to evaluate its start."""
         with _sharding.mesh_context((self, variables)):
             x, (value, aux, *_) = self.layout.pack(variables), self.objective.fun.zeros()
@@ -106,7 +106,7 @@ class TracedProblem:
             )
             return typed(self.iteration(x).init(x, aux, typed(zero)))
 
-    def solve(self, state: IterationState, until: Array | None = None) -> IterationState:
+    def solve(self, state: SolveState, until: Array | None = None) -> SolveState:
         """Run to the end, or until `until` iterations are complete."""
         iteration = self.iteration(state.iterate.x)
         with _sharding.mesh_context((self, state)):
@@ -117,12 +117,12 @@ class TracedProblem:
             _monitor.ProgressLine().close(self.result(new), norm, ended)
         return new
 
-    def result(self, state: IterationState) -> Result:
+    def result(self, state: SolveState) -> Result:
         """The result so far, with `x` and `jac` as lists of variables."""
         return result_of(state, self.layout.unpack, self.value_dtype)
 
 
-def result_of(state: IterationState, unpack: Callable[[Vector], Any], value_dtype: Any) -> Result:
+def result_of(state: SolveState, unpack: Callable[[Vector], Any], value_dtype: Any) -> Result:
     point, history = state.iterate, None
     if state.history is not None:
         with _cache.without_debug_checks():
@@ -202,7 +202,7 @@ def trace_problem(
         options.strategy, options.preconditioner, variables, frame.fill_gradient, dtype
     )
     problem = TracedProblem(
-        _objective.traced_objective(traced, jac, mode, variables),
+        TracedObjective(traced, jac, mode, Layout.of(variables)),
         bounds,
         rules,
         dataclasses.replace(options, strategy=strategy, preconditioner=None, jac=None),

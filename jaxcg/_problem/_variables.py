@@ -26,11 +26,6 @@ class Frame:
     others: tuple[Any, ...] = static_field()  # Functions, flags.
     structure: Structure = static_field()
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(fields)
-        if not isinstance(self.structure, Structure):  # A stored pickle may hold JAX's own kind.
-            vars(self)["structure"] = Structure(self.structure)
-
     def fill(self, variables: Sequence[Any]) -> Tree:
         """The user's tree, with these variables in it."""
         return self._build(variables, self._fixed())

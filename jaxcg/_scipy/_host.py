@@ -16,11 +16,9 @@ from jax import Array
 from jaxcg._base import _cache
 from jaxcg._base._status import Status
 from jaxcg._base._structure import static_field
-from jaxcg._core import _pause, _point
-from jaxcg._core._iteration import Iteration
 from jaxcg._core._point import Trial
-from jaxcg._core._state import DONE, IterationState
-from jaxcg._core._stationarity import StationarityTest
+from jaxcg._core._state import DONE, SolveState
+from jaxcg._core._stepper import Solve, Stepper
 from jaxcg._problem import _bounds, _user_rules
 from jaxcg._problem._bounds import Bounds
 from jaxcg._problem._layout import Layout
@@ -33,6 +31,9 @@ from jaxcg.linesearch._state import SEARCHING, SearchState
 class HostObjective(Protocol):
     value_dtype: Any
     has_cheap_values: bool
+
+    @property
+    def gradient_eps(self) -> float: ...
 
     def value(self, x: np.ndarray) -> float: ...
 
@@ -55,21 +56,15 @@ class _Setup:
     bounds: Bounds | None
     value_dtype: Any = static_field()
     has_cheap_values: bool = static_field()
+    gradient_eps: float = static_field()
 
-    def iteration(self, x: list[Array]) -> Iteration:
+    def stepper(self, x: list[Array]) -> Stepper:
         strategy = self.rules.insert_formula(self.options.strategy)
         options = dataclasses.replace(self.options, strategy=strategy)
         domain = _bounds.domain(self.bounds, Layout.of(x), x)
         tuning = Tuning(0, self.has_cheap_values, keeps_probes=True)
-        return options.iteration(x, self.value_dtype, None, domain, tuning)
-
-
-class _Pending(NamedTuple):
-    """A solve that waits for the objective at `x`."""
-
-    state: IterationState
-    search: SearchState
-    x: Array
+        iteration = options.iteration(x, self.value_dtype, None, domain, tuning)
+        return Stepper(dataclasses.replace(iteration, gradient_eps=self.gradient_eps))
 
 
 def solve(
@@ -77,9 +72,12 @@ def solve(
     x0: np.ndarray,
     options: Options,
     bounds: Bounds | None,
-    observe: Callable[[np.ndarray, float, np.ndarray], bool] | None,
+    observe: Callable[[np.ndarray, float, np.ndarray], Status | None] | None,
 ) -> Solution:
-    """Minimise from `x0`. `observe(x, value, grad)` follows each iteration, and may ask to stop."""
+    """Minimise from `x0`.
+
+    `observe(x, value, grad)` follows each iteration, and may end the solve by returning a status.
+    """
     with jax.enable_x64(True):
         strategy, rules = _user_rules.trace_rules(options.strategy, None, [], list, np.float64)
         setup = _Setup(
@@ -88,31 +86,33 @@ def solve(
             bounds,
             objective.value_dtype,
             objective.has_cheap_values,
+            objective.gradient_eps,
         )
         setup = jax.device_put(setup)
-    begin, after_probe, after_trial, finish, resume = (
-        _transition(step, setup) for step in (_begin, _after_probe, _after_trial, _finish, _resume)
+    begin, record, finish_search, resume = (
+        _transition(step, setup) for step in (_begin, _record, _finish_search, _resume)
     )
-    (state, search, x), test, trial = begin(x0)
-    nit = 0
-    while int(state.phase) != DONE:
-        while search.probing:
-            search, x = after_probe(state, search, x, objective.value(np.asarray(x)))
-        while int(search.status) == SEARCHING:
-            x = np.asarray(x)
-            search, x, trial = after_trial(
-                state, search, x, objective.value(x), objective.gradient(x)
-            )
-        state, search, x = finish(state, search, trial)
+    (solve, x), nit, unknown = begin(x0), 0, np.zeros_like(x0)
+    while int(solve.state.phase) != DONE:
+        point, needs_gradient = np.asarray(x), True
+        value = objective.value(point)
+        if solve.search.probing:
+            search, latest, x, needs_gradient = record(solve, point, value, unknown)
+        if needs_gradient:
+            search, latest, x, _ = record(solve, point, value, objective.gradient(point))
+        solve = solve._replace(search=search, latest=latest)
+        if int(search.status) == SEARCHING:
+            continue
+        solve, x = finish_search(solve)
 
-        moved, nit = int(state.nit) > nit, int(state.nit)
-        interrupted = observe is not None and moved and observe(*_iterate_of(state))
-        if interrupted or state.paused:
-            (state, search, x), test = resume(state, test, trial, np.bool_(interrupted))
-    return Solution(*_iterate_of(state), Status(int(state.status)), nit)
+        moved, nit = int(solve.state.nit) > nit, int(solve.state.nit)
+        ending = observe(*_iterate_of(solve.state)) if observe is not None and moved else None
+        if ending is not None or solve.state.paused:
+            solve, x = resume(solve, np.int32(Status.RUNNING if ending is None else ending))
+    return Solution(*_iterate_of(solve.state), Status(int(solve.state.status)), nit)
 
 
-def _iterate_of(state: IterationState) -> tuple[np.ndarray, float, np.ndarray]:
+def _iterate_of(state: SolveState) -> tuple[np.ndarray, float, np.ndarray]:
     point = state.iterate
     return np.array(point.x[0]), float(point.value), np.array(point.gradient[0])
 
@@ -127,57 +127,31 @@ def _transition(function: Callable[..., Any], setup: _Setup) -> Callable[..., An
     return call
 
 
-def _point_to_evaluate(iteration: Iteration, state: IterationState, search: SearchState) -> Array:
-    return iteration.domain.move(state.iterate.x, search.step, state.direction.vector)[0]
+def _begin(setup: _Setup, x: Array) -> tuple[Solve, Array]:
+    stepper = setup.stepper([x])
+    solve = stepper.begin(stepper.iteration.init([x], None, jnp.zeros((), x.dtype)))
+    return solve, stepper.next_point(solve)[0]
 
 
-def _start_search(iteration: Iteration, state: IterationState) -> _Pending:
-    search = iteration.start_search(state)
-    return _Pending(state, search, _point_to_evaluate(iteration, state, search))
+def _record(
+    setup: _Setup, solve: Solve, x: Array, value: Array, grad: Array
+) -> tuple[SearchState, Trial, Array, Array]:
+    """Only what changes is returned, since the rest would be copied."""
+    stepper = setup.stepper([x])
+    solve, is_trial = stepper.record(solve, [x], value, None, lambda: [grad])
+    return solve.search, solve.latest, stepper.next_point(solve)[0], is_trial
 
 
-def _begin(setup: _Setup, x: Array) -> tuple[_Pending, StationarityTest | None, Trial]:
-    iteration, zero = setup.iteration([x]), jnp.zeros((), x.dtype)
-    state = iteration.init([x], None, zero)
-    test = _pause.init_test(iteration, state)
-    return _start_search(iteration, state), test, Trial(state.iterate, zero, zero)
+def _finish_search(setup: _Setup, solve: Solve) -> tuple[Solve, Array]:
+    stepper = setup.stepper(solve.state.iterate.x)
+    solve = stepper.finish_search(solve)
+    return solve, stepper.next_point(solve)[0]
 
 
-def _after_probe(
-    setup: _Setup, state: IterationState, search: SearchState, x: Array, value: Array
-) -> tuple[SearchState, Array]:
-    iteration = setup.iteration([x])
-    bend = iteration.searcher.bend(search, state.iterate, state.direction.vector)
-    search, kept = iteration.searcher.check_probe(search, value, bend)
-    return search, jnp.where(kept, x, _point_to_evaluate(iteration, state, search))
-
-
-def _after_trial(
-    setup: _Setup, state: IterationState, search: SearchState, x: Array, value: Array, grad: Array
-) -> tuple[SearchState, Array, Trial]:
-    iteration, direction = setup.iteration([x]), state.direction.vector
-    trial = _point.make_trial(iteration.domain, [x], value, [grad], None, direction, x.dtype)
-    bend = iteration.searcher.bend(search, state.iterate, direction)
-    ends_solve = iteration.ends_solve(state.start, trial.point)
-    search = iteration.searcher.check_trial(search, trial, bend, ends_solve)
-    return search, _point_to_evaluate(iteration, state, search), trial
-
-
-def _finish(setup: _Setup, state: IterationState, search: SearchState, trial: Trial) -> _Pending:
-    iteration = setup.iteration(state.iterate.x)
-    return _start_search(iteration, iteration.finish_iteration(state, search, trial))
-
-
-def _resume(
-    setup: _Setup,
-    state: IterationState,
-    test: StationarityTest | None,
-    trial: Trial,
-    interrupted: Array,
-) -> tuple[_Pending, StationarityTest | None]:
-    iteration = setup.iteration(state.iterate.x)
-    stop = interrupted & (state.status != int(Status.CONVERGED))
-    status = jnp.where(stop, int(Status.CALLBACK), state.status)
+def _resume(setup: _Setup, solve: Solve, ending: Array) -> tuple[Solve, Array]:
+    stepper, state = setup.stepper(solve.state.iterate.x), solve.state
+    stop = (ending != int(Status.RUNNING)) & (state.status != int(Status.CONVERGED))
+    status = jnp.where(stop, ending, state.status)
     state = state._replace(status=status, paused=jnp.ones_like(state.paused))
-    state, test = _pause.resume(iteration, state, test, trial.point.x, trial.point.gradient)
-    return _start_search(iteration, state), test
+    solve = stepper.resume(solve._replace(state=state))
+    return solve, stepper.next_point(solve)[0]

@@ -53,6 +53,8 @@ def scipy_method(
     memory: int | None = None,
     restart: Restart | None = None,
     preconditioner: str | None = None,
+    ftol: float | None = None,
+    maxfun: int | None = None,
     **unknown: Any,
 ) -> Any:
     """A method for `scipy.optimize.minimize`, which takes objectives written in NumPy.
@@ -90,6 +92,9 @@ def scipy_method(
         memory: As for `minimize`.
         restart: As for `minimize`.
         preconditioner: `"diagonal"`, as for `minimize`.
+        ftol: As for `minimize`: succeed also when at most `ftol * |f|` is left to gain. SciPy's own
+            methods look at the last step's fall instead, and so stop on any plateau.
+        maxfun: The most calls of `fun`. As in SciPy, differences may exceed it by one iteration.
         **unknown: Ignored with a warning, as by SciPy's own methods.
 
     Returns:
@@ -118,10 +123,10 @@ def scipy_method(
     lower, upper = (-np.inf, np.inf) if box is None else (box.lower[0], box.upper[0])
     x = np.clip(x, lower, upper)
     jac = jac if callable(jac) or jac is True else None
-    if gtol is None and jac is None:
+    if gtol is None and ftol is None and jac is None:
         raise ValueError("gtol=None asks for more than differences can give: pass jac, or a gtol.")
     differences = Differences(
-        order=ORDERS[jac is None and _checks.not_negative("gtol", gtol) < _FORWARD_GTOL],
+        order=ORDERS[jac is None and _checks.not_negative("gtol", gtol or 0) < _FORWARD_GTOL],
         absolute_step=_step("eps", eps, x),
         relative_step=_step("finite_diff_rel_step", finite_diff_rel_step, x),
         map=_mapper(workers),
@@ -135,21 +140,27 @@ def scipy_method(
         raise TypeError('scipy_method takes only preconditioner="diagonal". Use jaxcg.minimize.')
     if maxiter is not None:
         maxiter = math.ceil(min(_checks.not_negative("maxiter", maxiter), _checks.MAX_COUNT))
+    if maxfun is not None:
+        maxfun = math.ceil(min(_checks.not_negative("maxfun", maxfun), _checks.MAX_COUNT))
     norm = _checks.number("norm", norm, lambda v: abs(v) > 0, "an order other than 0")
     notify = _notifier(_checks.optional_function("callback", callback, "of x"))
     iterates = [x.copy()]
 
-    def observe(x: np.ndarray, value: float, grad: np.ndarray) -> bool:
+    def observe(x: np.ndarray, value: float, grad: np.ndarray) -> Status | None:
         if return_all:
             iterates.append(x.copy())
-        return notify(OptimizeResult(x=x, fun=value, jac=grad))
+        if notify(OptimizeResult(x=x, fun=value, jac=grad)):
+            return Status.CALLBACK
+        return Status.MAX_EVALS if maxfun is not None and objective.nfev >= maxfun else None
 
     def solve(x: np.ndarray, max_iter: int | None) -> _host.Solution:
         options = _options.options(
             method=method,
             line_search=line_search,
             gtol=gtol,
+            ftol=ftol,
             max_iter=max_iter,
+            max_evals=None if maxfun is None else max(maxfun - objective.nfev, 1),
             memory=memory,
             restart=restart,
             preconditioner=preconditioner,
@@ -157,7 +168,7 @@ def scipy_method(
         )
         objective.value(x)  # Shows the precision of values, and is not computed again.
         options = dataclasses.replace(options, norm=norm, jac=None)  # SciPy allows any order.
-        observer = observe if callback or return_all else None
+        observer = observe if callback or return_all or maxfun is not None else None
         return _host.solve(objective, x, options, box, observer)
 
     solution = solve(x, maxiter)
@@ -175,7 +186,7 @@ def scipy_method(
         jac=solution.grad,
         success=status == Status.CONVERGED,
         status=_STOPPED_BY_CALLBACK if status == Status.CALLBACK else int(status),
-        message=status.message.replace("max_iter", "maxiter"),
+        message=status.message.replace("max_iter", "maxiter").replace("max_evals", "maxfun"),
         nit=solution.nit,
         nfev=objective.nfev,
         njev=objective.njev,

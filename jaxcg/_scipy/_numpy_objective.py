@@ -33,6 +33,12 @@ class NumpyObjective:
         self._x, self._value = np.empty(0), np.nan
         self._gradient: np.ndarray | None = None
 
+    @property
+    def gradient_eps(self) -> float:
+        """The relative precision of a gradient from differences; zero for any other."""
+        order, eps = self.differences.order, float(np.finfo(self.value_dtype).eps)
+        return eps ** (order / (order + 1)) if self._jac is None else 0.0
+
     def value(self, x: np.ndarray) -> float:
         if np.array_equal(x, self._x):
             return self._value

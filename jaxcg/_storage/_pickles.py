@@ -1,34 +1,36 @@
-"""The names under which pickles find this package's classes.
+"""What pickles hold, and the names under which they find this package's classes.
 
 A pickle names the module of each class in it. Public classes and functions give their public names,
-which never change, and which `help` shows too. The modules that release 1.0.0 named are provided
-here, with only those classes in them.
+which never change, and which `help` shows too. A `State` and a `Solver` name no other class of
+ours: one holds the parts of format 3, and the other its keywords.
+
+The names that earlier releases used are provided here. Their tuples are read by position alone, so
+a class that is still there serves as it is. If its fields are to change, rename it.
 """
 
 import sys
 import types
+from collections.abc import Callable
 from typing import Any
 
 from jaxcg._base._result import History, Result
 from jaxcg._base._status import Status
 from jaxcg._base._structure import Structure
-from jaxcg._core._state import IterationState
 from jaxcg._optax import _states
+from jaxcg._problem import _options
 from jaxcg._problem._monitor import Callback
-from jaxcg._problem._options import Options, Strategy
 from jaxcg._problem._variables import Frame
-from jaxcg._storage import _release_1
+from jaxcg._solver import UPGRADES, Solver, State
+from jaxcg._storage import _format, _release_1, _release_2
 from jaxcg.linesearch._conditions import HagerZhangState
 from jaxcg.methods._restart import Restart
 
 _PUBLIC = ("jaxcg", "jaxcg.linesearch", "jaxcg.methods")
 
 
-class _ConvertedRun:
-    """Stands in for the solver state of release 1.0.0, and turns into the present one."""
-
-    def __new__(cls, *fields: Any) -> IterationState:  # type: ignore[misc]
-        return _release_1.convert(_release_1.Run(*fields))
+def _stand_in(build: Callable[..., Any]) -> type:
+    """A class for a named tuple that is gone. A pickle of one loads as `build(*fields)`."""
+    return type("StandIn", (), {"__new__": lambda _, *fields: build(*fields)})
 
 
 _OPTAX_STATES = ("CGState", "ScaleByCGState", "ScaleByWolfeLinesearchState")
@@ -38,10 +40,10 @@ _RELEASE_1: dict[str, dict[str, Any]] = {
     "_line": {"Sample": _release_1.Sample},
     "_memory": {"Memory": _states.StoredHistory},
     "_monitor": {"Callback": Callback},
-    "_options": {"Options": Options, "Strategy": Strategy},
+    "_options": {"Options": _options.Options, "Strategy": _options.Strategy},
     "_restart": {"Restart": Restart},
     "_result": {"History": History, "Result": Result},
-    "_run": {"Run": _ConvertedRun},
+    "_run": {"Run": _stand_in(lambda *fields: _release_1.convert(_release_1.Run(*fields)))},
     "_stages": {},
     "_stages.states": {"Trail": _states.StoredSearch}
     | {n: getattr(_states, n) for n in _OPTAX_STATES},
@@ -52,12 +54,64 @@ _RELEASE_1: dict[str, dict[str, Any]] = {
     "linesearch._conditions": {"_Allowance": HagerZhangState},
     "linesearch._machine": {"Search": _release_1.Search},
 }
+_TUPLE = _stand_in(lambda *fields: fields)
+_RELEASE_2: dict[str, dict[str, Any]] = {
+    "_core._divergence": {"Start": _TUPLE},
+    "_core._progress": {"ProgressState": _TUPLE},
+    "_core._state": {"IterationState": _stand_in(_release_2.from_pickle)},
+    "_core._stationarity": {"StationarityMemory": _TUPLE},
+}
+
+
+def _fields_of(frame: Frame) -> tuple[Any, ...]:
+    tree = frame.structure  # A frame of release 1.0.0 may hold JAX's own kind.
+    return frame.arrays, frame.others, tree.treedef if isinstance(tree, Structure) else tree
+
+
+def _state_to_pickle(state: State) -> dict[str, Any]:
+    return {
+        "version": _format.VERSION,
+        "step_version": _format.STEP_VERSION,
+        "parts": _format.to_parts(state._run),
+        "x0": _fields_of(state._frame),
+        "value_dtype": state._value_dtype,
+    }
+
+
+def _state_from_pickle(state: State, stored: dict[str, Any]) -> None:
+    if "version" not in stored:  # The fields of an earlier release, whose stand-ins have run.
+        x0 = _fields_of(stored["_frame"])
+        stored = {"parts": stored["_run"], "x0": x0, "value_dtype": stored["_value_dtype"]}
+    elif stored["version"] > _format.VERSION:
+        raise ValueError(f"This state is in format {stored['version']}. Upgrade jaxcg to load it.")
+    (arrays, others, treedef), step_version = stored["x0"], stored.get("step_version")
+    vars(state).update(
+        _frame=Frame(arrays, others, Structure(treedef)),
+        _run=_format.from_parts(stored["parts"], step_version),
+        _value_dtype=stored["value_dtype"],
+    )
+
+
+def _solver_to_pickle(solver: Solver) -> dict[str, Any]:
+    """Its attributes, less what follows from its keywords. One from an old pickle has none."""
+    return {
+        k: v for k, v in vars(solver).items() if k != "_options" or not hasattr(solver, "_keywords")
+    }
+
+
+def _solver_from_pickle(solver: Solver, stored: dict[str, Any]) -> None:
+    vars(solver).update({"_bounds": None} | stored)  # Release 1.0.0 had no bounds.
+    if "_keywords" in stored:
+        solver._options = _options.options(**stored["_keywords"])
 
 
 def register_names() -> None:
     for module in map(sys.modules.__getitem__, _PUBLIC):
         for public in filter(callable, map(vars(module).get, module.__all__)):
             public.__module__ = module.__name__
-    for suffix, names in _RELEASE_1.items():
+    for suffix, names in (*_RELEASE_1.items(), *_RELEASE_2.items()):
         name = f"jaxcg.{suffix}"
         vars(sys.modules.setdefault(name, types.ModuleType(name))).update(names)
+    State.__getstate__, State.__setstate__ = _state_to_pickle, _state_from_pickle  # type: ignore
+    Solver.__getstate__, Solver.__setstate__ = _solver_to_pickle, _solver_from_pickle  # type: ignore
+    UPGRADES.append(_release_1.with_scales_like)

@@ -1,4 +1,4 @@
-"""The solver state of release 1.0.0, as its files and its pickles hold it, and its conversion.
+"""State format 1, of release 1.0.0, as the durable parts of the present format.
 
 The conversion keeps the iterate, the direction with its memory, the counts and the history, so the
 solve goes on from where it was. What the stopping rule had noted starts afresh. It works on a batch
@@ -14,20 +14,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import _vectors
-from jaxcg._core._divergence import Start
-from jaxcg._core._point import EvaluatedPoint
-from jaxcg._core._progress import ProgressState
-from jaxcg._core._state import DONE, ITERATING, BestPoint, IterationState
-from jaxcg._core._stationarity import FIRST_ROUND, StationarityMemory
+from jaxcg._base._status import Status
+from jaxcg._core._state import SolveState
+from jaxcg._direction import _diagonal
 from jaxcg._direction._conjugate_gradient import ConjugateGradientState
-from jaxcg._direction._diagonal import DiagonalScaling
-from jaxcg._direction._history import PairHistory
-from jaxcg._direction._lbfgs import LbfgsState
-from jaxcg._direction._restart import RestartState
-from jaxcg._direction._rule import Direction
+from jaxcg._direction._scaled import ScaledState
 from jaxcg._optax._states import StoredDirection, StoredHistory, StoredScaling
+from jaxcg._storage import _format
+from jaxcg._storage._format import Parts
 from jaxcg.linesearch._conditions import HagerZhangState
-from jaxcg.linesearch._state import SearchMemory
 
 _SEARCH, _DONE = 1, 6  # Two of its phases. Between steps, the only other one is a remedial search.
 
@@ -48,47 +43,45 @@ Search = collections.namedtuple(
 )
 
 
-def convert(run: Run) -> IterationState:
-    here, watch, search = run.here, run.watch, run.search
+def convert(run: Run) -> Parts:
+    here, course, search = run.here, run.course, run.search
     grad_norm = jnp.where(jnp.isnan(here.slope), jnp.nan, here.grad_norm)
-    count = jnp.zeros_like(run.nit)
-    return IterationState(
-        iterate=EvaluatedPoint(here.x, here.value, here.grad, here.aux, grad_norm, here.x_norm),
-        direction=_direction(run),
-        search_memory=SearchMemory(
-            search.start[1], search.first_size, search.noise, search.misfit, search.carried
-        ),
-        start=Start(watch.first_value, watch.first_size),
-        progress=ProgressState(watch.value, watch.claimed, watch.grad_norm, watch.unit, count),
-        test_memory=StationarityMemory(_vectors.zeros_like(here.x), count + FIRST_ROUND, count + 1),
-        best=BestPoint(run.best, run.best_value),
-        phase=jnp.where(run.phase == _DONE, DONE, count + ITERATING),
-        paused=run.paused,
-        status=jnp.where(run.phase == _DONE, run.status, count - 1),
-        nit=run.nit,
-        nfev=run.nfev,
-        njev=run.njev,
-        history=run.history,
-    )
-
-
-def _direction(run: Run) -> Direction:
-    course, search = run.course, run.search
-    restart = RestartState(course.age, course.quadratic)
-    state: Any = ConjugateGradientState(
-        course.turns, restart, *course.preconditioned or (None, None)
-    )
-    if (memory := course.memory) is not None:
-        projection = memory.projection / course.scale[..., None]
-        history = PairHistory(*memory._replace(projection=projection))
-        scaling = None
-        if course.spread is not None:
-            steps, changes = ([*map(_for_each_part, sums, run.here.x)] for sums in course.spread)
-            scaling = DiagonalScaling(steps, changes, course.turns)
-        state = LbfgsState(history, scaling, restart)
     # The pending search knows the slope and the first step, whichever phase it belongs to.
     fresh = course.cold & (run.phase == _SEARCH)
-    return Direction(course.direction, course.unit, search.start[2], search.step, fresh, state)
+    return _learnt(run) | _format.named(
+        (_format.POINT, (here.x, here.value, here.grad, here.aux, grad_norm, here.x_norm, None)),
+        (_format.COUNTS, (run.nit, run.nfev, run.njev, run.history)),
+        (_format.START, (run.watch.first_value, grad_norm, run.watch.first_size)),
+        (_format.BEST, (run.best, run.best_value)),
+        (_format.DIRECTION, (course.direction, course.unit, search.start[2], search.step, fresh)),
+        (_format.HAGER_ZHANG, search.carried),
+        (["status"], [jnp.where(run.phase == _DONE, run.status, int(Status.RUNNING))]),
+    )
+
+
+def _learnt(run: Run) -> Parts:
+    course = run.course
+    if (memory := course.memory) is None:
+        preconditioned = course.preconditioned or (None, None)
+        return _format.named((_format.CONJUGACY, (course.turns, *preconditioned)))
+    pairs = memory._replace(projection=memory.projection / course.scale[..., None])
+    sums = [[*map(_for_each_part, sums, run.here.x)] for sums in course.spread or ()]
+    return _format.named((_format.PAIRS, pairs), (_format.SUMS, sums and [*sums, course.turns]))
+
+
+def with_scales_like(run: SolveState, like: SolveState) -> SolveState:
+    """The state with scales that have yet to be learnt, if only `like` has any.
+
+    Without memory, `"auto"` of this release had none, and a state does not say whose it is.
+    """
+    direction, wanted = run.direction, like.direction.state
+    if not (
+        isinstance(direction.state, ConjugateGradientState) and isinstance(wanted, ScaledState)
+    ):
+        return run
+    sums = _diagonal.init(direction.vector, jnp.zeros_like(direction.slope))
+    state = ScaledState(_vectors.ones_like(direction.vector), sums, direction.state)
+    return run._replace(direction=direction._replace(state=state))
 
 
 def _for_each_part(sums: Array, variable: Array) -> Array:
@@ -96,8 +89,8 @@ def _for_each_part(sums: Array, variable: Array) -> Array:
     return jax.lax.complex(sums, sums) if jnp.iscomplexobj(variable) else sums
 
 
-def from_arrays(arrays: Mapping[str, Array]) -> IterationState:
-    """The state from the arrays of a file, which are named by their fields, as in `here.x.0`."""
+def from_arrays(arrays: Mapping[str, Array]) -> Parts:
+    """The parts from the arrays of a file, which are named by their fields, as in `here.x.0`."""
 
     def read(name: str) -> Any:
         """The array of this name, or the list of those numbered under it, or else `None`."""

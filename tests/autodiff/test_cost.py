@@ -5,8 +5,11 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxcg
+
+pytestmark = pytest.mark.quick
 
 THETA = np.array([2.0, 3.0])
 

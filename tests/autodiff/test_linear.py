@@ -7,6 +7,8 @@ import pytest
 
 from jaxcg._autodiff import _linear
 
+pytestmark = pytest.mark.quick
+
 SIZE = 20
 BASIS = np.linalg.qr(np.random.default_rng(0).standard_normal((SIZE, SIZE)))[0]
 RIGHT = BASIS.sum(axis=1)  # Equal parts of every eigenvector.

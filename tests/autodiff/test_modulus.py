@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxcg._autodiff import _modulus
+from jaxcg._base._jaxpr import ClosedJaxpr, jaxpr_as_fun
+
+pytestmark = pytest.mark.quick
 
 SQUARES = {
     "power": lambda z: abs(z) ** 2,

@@ -165,10 +165,7 @@ def test_derivatives_are_those_of_the_new_problem():
 
 
 def program_of(fun):
-    traced = _traced.trace("fun", lambda x: (fun(x), None), 0.0)
-    return _traced.with_derivative_rules(
-        traced, lambda f, x: jax.grad(f, has_aux=True)(x), 0.0
-    ).program
+    return _traced.trace("fun", lambda x: (fun(x), None), 0.0).program
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
@@ -180,6 +177,54 @@ def test_a_custom_rule_is_part_of_a_program(wrap):
 
     one, three = with_slope(1.0), with_slope(3.0)
     assert program_of(one) == program_of(one) != program_of(three)
+
+
+def rule_in_forward_mode(slope):
+    h = jax.custom_jvp(lambda theta: theta)
+    h.defjvp(lambda primals, tangents: (h(*primals), slope[0] * tangents[0]))
+    return h
+
+
+def rule_in_reverse_mode(slope):
+    h = jax.custom_vjp(lambda theta: theta)
+    h.defvjp(lambda theta: (theta, None), lambda _, weight: (slope[0] * weight,))
+    return h
+
+
+def one_solution(fun, theta):
+    return jaxcg.minimize(fun, 0.0, (theta,), **PLAIN).x
+
+
+def first_of_batch(fun, theta):
+    return jaxcg.minimize_batch(fun, np.zeros(2), (theta,), in_axes=(0, None), **PLAIN).x[0]
+
+
+@pytest.mark.parametrize("solution", [one_solution, first_of_batch])
+@pytest.mark.parametrize("make", [rule_in_forward_mode, rule_in_reverse_mode])
+def test_a_rule_that_only_the_solutions_derivative_uses_is_read_anew(make, solution, compilations):
+    slope = [1.0]
+    h = make(slope)
+
+    def fun(x, theta):
+        return square(x, h(theta))
+
+    for slope[0] in (1.0, -3.0, -3.0):
+        compilations.clear()
+        assert jax.grad(solution, 1)(fun, 2.0) == pytest.approx(slope[0])
+    assert not compilations
+
+
+@pytest.mark.parametrize("front_end", [by_minimize, by_batch, by_optax])
+def test_the_kind_of_random_numbers_is_part_of_a_program(front_end):
+    def target():
+        return jax.random.bits(jax.random.key(0), (2,), "uint32")[1].astype(float) / 2**32
+
+    solve, found = front_end(lambda x: square(x, target()), ()), set()
+    for partitionable in (True, False):
+        with jax.threefry_partitionable(partitionable):
+            assert solve() == pytest.approx(target())
+            found.add(float(target()))
+    assert len(found) == 2
 
 
 def test_a_callback_is_part_of_a_program():

@@ -8,6 +8,8 @@ import pytest
 from jaxcg._base import _vectors, _xla
 from jaxcg._base._packing import Packing
 
+pytestmark = pytest.mark.quick
+
 
 def test_one_pass_gives_every_sum_and_norm():
     rng = np.random.default_rng(0)

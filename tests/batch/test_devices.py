@@ -12,6 +12,8 @@ from jax.sharding import PartitionSpec as P
 import jaxcg
 from tests.batch._hlo import collectives
 
+pytestmark = pytest.mark.quick
+
 EXPLICIT, AUTO = AxisType.Explicit, AxisType.Auto
 START = np.zeros(2)
 

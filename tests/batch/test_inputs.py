@@ -12,6 +12,8 @@ import pytest
 import jaxcg
 from jaxcg._batch import _problems
 
+pytestmark = pytest.mark.quick
+
 ROWS = np.arange(6.0).reshape(3, 2)
 PLAIN = {"method": "prp+", "gtol": 1e-6}  # A small program, where any solver will do.
 

@@ -62,6 +62,7 @@ def test_each_problem_ends_as_it_does_alone(options, schedule):
 
 
 @pytest.mark.parametrize(("size", "lanes"), [(800, 4), (3000, 132)])
+@pytest.mark.quick
 def test_lanes_spend_little_beyond_the_useful_evaluations(size, lanes):
     result, made = uneven_batch(size, lanes)
     assert result.success.all()

@@ -6,6 +6,8 @@ import pytest
 from jaxcg import bench
 from jaxcg.bench._cli import main
 
+pytestmark = pytest.mark.quick
+
 MINE = """
 from jaxcg import bench
 

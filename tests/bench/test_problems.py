@@ -11,6 +11,8 @@ import scipy.optimize
 
 from jaxcg import bench
 
+pytestmark = pytest.mark.quick
+
 # Each function at its start for n = 12, and the value at which CG_DESCENT stops for n = 200.
 with pathlib.Path(__file__).with_name("andrei.csv").open() as file:
     ANDREI = list(csv.DictReader(file))

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 
 from jaxcg import bench
 
+pytestmark = pytest.mark.quick
+
 COSTS = {
     "a": {"p": 10, "q": 40, "r": math.inf, "s": math.inf},
     "b": {"s": math.nan, "r": 7, "q": 10, "p": 20},

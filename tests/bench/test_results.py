@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 
 from jaxcg import bench
 
+pytestmark = pytest.mark.quick
+
 
 def row(problem, method, nfev, start=0, solved=True):
     return bench.Run(

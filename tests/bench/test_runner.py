@@ -14,6 +14,8 @@ from jaxcg._base import _cache
 from jaxcg.bench._checksum import checksum
 from jaxcg.bench._families import merge
 
+pytestmark = pytest.mark.quick
+
 
 def bowl(x, weights, offset):
     return jnp.sum(weights * (x - 1) ** 4 + (x - 1) ** 2) + offset

@@ -50,6 +50,7 @@ def test_both_modes_and_the_second_order_agree_with_differences():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.quick
 def test_an_infinite_gradient_on_a_bound_spoils_nothing(mode):
     def solve(centre):
         fun = lambda z: jnp.sqrt(z[0]) + (z[1] - centre) ** 2  # noqa: E731

@@ -181,10 +181,7 @@ def test_every_budget_ends_in_a_final_status():
 
 @pytest.mark.parametrize("model", [_models.atoms, _models.logistic_regression])
 def test_a_large_fit_in_float32_succeeds_without_spending_most_of_its_time_on_tests(model):
-    """The atoms are free to rotate, so the Hessian at their minimum is singular.
-
-    Rounding decides how many tests one solve of theirs needs, so only their total is bounded.
-    """
+    """The atoms are free to rotate, so the Hessian at their minimum is singular."""
     nfev = nit = 0
     for seed in range(10):
         problem, exact = (_models.instance(model, t, seed) for t in (np.float32, np.float64))
@@ -192,6 +189,6 @@ def test_a_large_fit_in_float32_succeeds_without_spending_most_of_its_time_on_te
         gradient = jax.grad(exact.fun)(np.asarray(result.x, np.float64), *exact.args)
         assert np.abs(gradient).max() < 1e-4
         assert result.success
-        assert model is _models.atoms or result.nfev < 4 * result.nit
+        assert result.nfev < 4 * result.nit, seed
         nfev, nit = nfev + result.nfev, nit + result.nit
     assert nfev < 3 * nit

@@ -62,7 +62,9 @@ def test_a_start_at_the_answer_is_almost_no_work(setting, name):
     for method in setting.methods:
         for start in (exact, zoo.solve(x0, case, method, setting.search).x):
             result = zoo.solve(start, case, method, setting.search)
-            assert result.success and result.nit <= 8 and result.nfev <= 30, method
+            # The search for negative curvature, which no start is spared, has a bound of its own.
+            others = result.nfev - (5 + result.nit)
+            assert result.success and result.nit <= 8 and others <= 30, method
 
 
 def test_a_gradient_of_the_wrong_sign_fails_with_advice(setting):

@@ -221,7 +221,8 @@ def test_any_solve_ends_truthfully(name, drawn, method, digits, max_evals):
         assert result.success == (np.abs(result.jac).max() <= gtol)
     elif result.success:
         exact = reference(form, result.x, problem)
-        assert not np.abs(exact.grad).max() > exact.excusable_grad
+        # A bound that has overflowed to NaN excuses nothing.
+        assert np.abs(exact.grad).max() <= np.nan_to_num(exact.excusable_grad, nan=0)
 
 
 BATCHED = FORMS["float32 vector"]

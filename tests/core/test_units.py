@@ -37,7 +37,7 @@ def test_each_variable_times_its_own_power_of_two(setting):
         right = other or zoo.error(result.x, case) <= 3 * setting.eps**0.5
         assert right or not result.success, (name, method, np.log2(unit), scale)
         successes += int(result.success)
-    assert successes >= (0.9 if setting.search is None else 0.3) * CASES
+    assert successes >= (0.97 if setting.search is None else 0.45) * CASES, successes
 
 
 @functools.partial(jax.jit, static_argnames="options")
@@ -104,11 +104,14 @@ def test_every_front_end_finds_the_slope_of_the_years():
     lanes = jaxcg.minimize_batch(line, x0[None], data, in_axes=(0, None, None), lanes=1)
     assert lanes.success[0] and lanes.x[0, 1] == pytest.approx(5 / 9, rel=1e-3)
 
-    value_and_grad = jax.jit(
-        jax.value_and_grad(lambda x: line(x, *(a.astype(float) for a in data)))
-    )
+    value_and_grad = jax.jit(lambda x: jax.value_and_grad(line)(x.astype("f4"), *data))
     host = scipy.optimize.minimize(
         value_and_grad, np.zeros(2), jac=True, method=jaxcg.scipy_method, options={"gtol": None}
+    )
+    assert host.success and host.x[1] == pytest.approx(5 / 9, rel=1e-3)
+    exact = jax.jit(jax.value_and_grad(lambda x: line(x, *(a.astype(float) for a in data))))
+    host = scipy.optimize.minimize(
+        exact, np.zeros(2), jac=True, method=jaxcg.scipy_method, options={"gtol": None}
     )
     assert host.success and host.x[1] == pytest.approx(5 / 9, rel=1e-4)
 
@@ -158,21 +161,20 @@ def test_rosenbrocks_valley_far_out_in_float32():
     assert successes >= 95
 
 
-def test_rosenbrocks_valley_in_bfloat16():
+def test_rosenbrocks_valley_in_bfloat16_is_descended_with_no_false_success():
     rosenbrock, x0 = zoo.PROBLEMS["rosenbrock"].fun, jnp.zeros(2, jnp.bfloat16)
     for result in (jaxcg.minimize(rosenbrock, x0), zoo.with_every_method(rosenbrock, x0)):
         error = np.abs(np.asarray(result.x, float) - 1).max(axis=-1)
         assert np.all((error < 0.1) | ~result.success)
+        assert np.all(np.asarray(result.fun, float) < 0.5)  # From 1.
 
 
 @pytest.mark.parametrize("setting", zoo.SETTINGS, ids=str)
 def test_a_large_constant_hides_no_soft_variable(setting):
-    """A named method may stop where the softest variable's effect is below `eps^1.5` of `f`."""
-    accuracy = max(3 * setting.eps**0.5, (setting.eps**1.5 * 1e8) ** 0.5 * bool(setting.search))
     for name in zoo.BADLY_SCALED:
         for method, result, error in setting.outcomes(name, shift=1e8):
             assert result.success or method != "auto"
-            assert error <= accuracy or not result.success, (name, method)
+            assert error <= 3 * setting.eps**0.5 or not result.success, (name, method)
 
 
 def mean_square(w, matrix, targets):
@@ -207,9 +209,10 @@ def test_valleys_too_flat_for_the_precision_end_in_failure_or_at_the_minimum(dty
         least = np.linalg.lstsq(matrix, targets)[1].item()
         found = np.sum((matrix @ np.asarray(result.x, float) - targets) ** 2)
         # So far out, cancellation leaves a value in float32 only two or three digits.
-        assert found <= 1.01 * least or not result.success, seed
+        assert found <= (1.01 if dtype == "float32" else 1.0001) * least or not result.success, seed
         successes += int(result.success)
-    assert successes >= 30
+    least_successes = {"float32": (90, 60), "float64": (70, 30)}[dtype][method != "auto"]
+    assert successes >= least_successes
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS)

@@ -110,6 +110,7 @@ def test_a_named_method_can_learn_the_diagonal_too(method):
     assert result.success and np.abs(hessian @ result.x).max() <= 1e-6
 
 
+@pytest.mark.quick
 def test_auto_learns_scales_above_its_memory_limit():
     """Half a million variables in float64, in four groups whose curvatures are far apart."""
     curvatures = np.repeat([1.0, 1e6, 1e12, 1e18], 2**17)

@@ -25,6 +25,8 @@ from jaxcg.linesearch._state import (
 )
 from jaxcg.linesearch._trial import check_trial
 
+pytestmark = pytest.mark.quick
+
 EPS = 2.0**-52
 
 

@@ -10,6 +10,8 @@ from jaxcg import Restart, methods
 from jaxcg._direction._conjugate_gradient import ConjugateGradient
 from tests.direction._walk import Walker
 
+pytestmark = pytest.mark.quick
+
 N = 6
 
 

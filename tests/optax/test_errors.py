@@ -7,6 +7,8 @@ import pytest
 
 import jaxcg
 
+pytestmark = pytest.mark.quick
+
 X = np.ones(2)
 
 

@@ -25,6 +25,8 @@ from tests.optax._loop import (
     types,
 )
 
+pytestmark = pytest.mark.quick
+
 STORED = pathlib.Path(__file__).with_name("states-v1.msgpack")
 STAGES = {
     "cg": jaxcg.cg(),

@@ -13,6 +13,8 @@ import jaxcg
 from jaxcg import Status
 from jaxcg._problem import _variables
 
+pytestmark = pytest.mark.quick
+
 
 def distance(x):
     return sum(jnp.sum((leaf - 3) ** 2) for leaf in jax.tree.leaves(x))

@@ -1,8 +1,11 @@
 import dataclasses
 
 import jax.numpy as jnp
+import pytest
 
 import jaxcg
+
+pytestmark = pytest.mark.quick
 
 
 @dataclasses.dataclass

@@ -11,6 +11,8 @@ import pytest
 import jaxcg
 from jaxcg._problem import _solve
 
+pytestmark = pytest.mark.quick
+
 WEIGHTS = np.geomspace(1, 1e12, 20_000)
 
 

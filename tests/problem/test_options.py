@@ -117,6 +117,7 @@ def test_the_solve_stops_at_the_first_point_within_gtol():
         assert watched(gtol=gtol, max_iter=int(result.nit)).success
 
 
+@pytest.mark.quick
 def test_progress_is_one_line_on_standard_error(capfd):
     result = watched()
     jax.effects_barrier()

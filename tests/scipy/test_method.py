@@ -10,6 +10,8 @@ from scipy.optimize import rosen, rosen_der
 import jaxcg
 from jaxcg import Status
 
+pytestmark = pytest.mark.quick
+
 X0 = np.array([-1.2, 1.0, -1.2, 1.0, 1.1])
 ONES = np.ones(5)
 

@@ -74,6 +74,24 @@ def test_a_state_with_a_newer_option_loads_and_finishes(folder, name):
         assert_at_the_minimum(state.x)
 
 
+@pytest.mark.parametrize("name", ["auto", "long-memory"])
+@pytest.mark.quick
+def test_format_2_keeps_its_pairs_and_its_direction(name, tmp_path):
+    solver, start = NEWER_SOLVERS.get(name) or (SOLVERS[name], START)
+    path = FOLDERS[1] / f"{name}.npz"
+    jaxcg.save_state(tmp_path / "new", jaxcg.load_state(path, jax.eval_shape(solver.init, start)))
+    count = len(start)
+    places = {
+        "direction.vector.0": 0,
+        "curvature.steps.0": count + 4,
+        "curvature.inverse": 3 * count + 4,
+    }
+    with np.load(path) as old, np.load(tmp_path / "new") as new:
+        for part, place in places.items():
+            assert new[part].any()
+            np.testing.assert_array_equal(new[part], old[f"direction.{place}"])
+
+
 @releases
 def test_a_batch_of_states_and_a_finished_one(folder):
     solver = SOLVERS["auto"]

@@ -2,6 +2,7 @@
 
 import json
 import pathlib
+import pickle
 import subprocess
 import sys
 
@@ -48,6 +49,7 @@ def rewrite(path, change):
         np.savez(file, **arrays | {"manifest": json.dumps(manifest)})
 
 
+@pytest.mark.quick
 def test_a_state_comes_back_bit_for_bit(state, path):
     loaded = jaxcg.load_state(str(path), SOLVER.init(START))
     assert bits(loaded) == bits(state) and loaded.nit == STEPS
@@ -61,6 +63,7 @@ def test_a_new_process_carries_on_bit_for_bit(state, path):
     assert later.nit == 2 * STEPS and bits(later) == bits(advance(state))
 
 
+@pytest.mark.quick
 def test_format_1_still_loads_and_converges(state):
     loaded = jaxcg.load_state(DATA / "format-1.npz", state)
     assert loaded.nit == STEPS and not loaded.done
@@ -109,7 +112,7 @@ def test_a_batch_of_modules_with_functions_and_keys(tmp_path):
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
-        (lambda m, a: m.update(version=3), "format 3.*Upgrade jaxcg"),
+        (lambda m, a: m.update(version=4), "format 4.*Upgrade jaxcg"),
         (lambda m, a: m.update(format="other"), "not written by save_state"),
         (lambda m, a: m.pop("leaves"), "damaged"),
         (lambda m, a: m["leaves"].reverse(), "holds the leaves"),
@@ -135,6 +138,55 @@ def test_a_truncated_file_is_refused(state, path, keep):
     path.write_bytes(path.read_bytes()[:keep])
     with pytest.raises(ValueError, match="damaged"):
         jaxcg.load_state(path, state)
+
+
+def test_any_flipped_bit_is_refused_or_harmless(state, path):
+    """A checksum covers each array. Of the archive's own fields, some matter and some do not."""
+    whole, random, refused = path.read_bytes(), np.random.default_rng(0), 0
+    headers = [*range(60), *range(whole.index(b"PK\x01\x02"), whole.index(b"PK\x01\x02") + 50)]
+    for place in [
+        *headers,
+        *range(len(whole) - 22, len(whole)),
+        *random.integers(len(whole), size=50),
+    ]:
+        for bit in (0, random.integers(1, 8)):
+            damaged = bytearray(whole)
+            damaged[place] ^= 1 << bit
+            path.write_bytes(damaged)
+            try:
+                assert bits(jaxcg.load_state(path, state)) == bits(state)
+            except ValueError as error:
+                assert "damaged" in str(error)
+                refused += 1
+    assert refused > 100
+
+
+def test_a_step_of_another_release_begins_again_and_all_else_is_kept(state, path):
+    def change(manifest, arrays):
+        manifest["step_version"] += 1
+        manifest["arrays"]["step.future"] = manifest["arrays"].pop("step.phase")
+        arrays["step.future"] = arrays.pop("step.phase")
+
+    rewrite(path, change)
+    loaded = jaxcg.load_state(path, state)
+    jaxcg.save_state(path.with_name("again"), loaded)
+    with np.load(path) as before, np.load(path.with_name("again")) as after:
+        durable = [name for name in before if not name.startswith(("step.", "manifest"))]
+        assert "curvature.steps.0" in durable and "best.value" in durable
+        assert all(before[name].tobytes() == after[name].tobytes() for name in durable)
+    assert SOLVER.step(loaded).fun < state.fun
+    while not loaded.done:
+        loaded = SOLVER.step(loaded)
+    np.testing.assert_allclose(loaded.x["single"], 1, atol=1e-3)
+
+
+@pytest.mark.quick
+def test_a_pickle_names_only_public_classes_and_comes_back_bit_for_bit(state):
+    stored = pickle.dumps((state, saved_problem.AUTO))
+    assert b"jaxcg." not in stored
+    loaded, solver = pickle.loads(stored)
+    assert bits(advance(loaded)) == bits(advance(state))
+    assert bits(solver.init(START)) == bits(saved_problem.AUTO.init(START))
 
 
 def test_a_failed_save_leaves_the_old_file(state, path, monkeypatch):

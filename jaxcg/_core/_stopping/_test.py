@@ -49,8 +49,11 @@ def advance(at: Context, test: Test, x: Vector, value: Array, grad: Vector) -> t
     # The value that such rounding would leave at the minimum is the floor of the noise.
     excess = value - point.value - g_s - s_y / 2
     floor = jnp.where(test.reach < 1, 0, excess * (excess / (abs(s_y) + abs(point.value))))
+    # Slopes that promise many times f, where the value has hardly changed, are rounding error.
+    is_false = (abs(value - point.value) < point.value) & (s_y > CLEARLY**2 * point.value)
+    floor, response = select(is_false, (0 * floor, _vectors.zeros_like(y)), (floor, y))
     solved, direction, can_go_on = _newton.iterate(at, counted, s, y, g_s, s_y)
-    new = select(test.stage <= SCALES, _scales.advance(at, counted, y, floor), solved)
+    new = select(test.stage <= SCALES, _scales.advance(at, counted, response, floor), solved)
     new, direction = _newton.check(at, new, direction, can_go_on | (test.stage <= SCALES))
 
     # A value above what the slopes at both ends account for shows that the move was wider than the

@@ -86,14 +86,13 @@ def test_a_minimum_that_is_sharp_for_float32_is_a_success(name):
 
 
 @pytest.mark.parametrize("name", families.VALLEYS)
-def test_the_floor_of_a_long_valley_is_no_success_in_float32(name):
-    """Rounding can hide a valley's slope, as the manual says, but only seldom."""
-    family, far = families.VALLEYS[name], 0
+def test_a_success_in_a_long_valley_is_near_its_end_in_float32(name):
+    """Rounding can hide a valley's slope, as the manual says, but not a steep one."""
+    family = families.VALLEYS[name]
     for seed in range(30):
         result = family.solve(seed, "float32")
         found, least = family.values(seed, "float32", result.x, from_truth=False)
-        far += result.success and found > 1.01 * least
-    assert far <= 1
+        assert found <= 1.1 * least or not result.success, seed
 
 
 @pytest.mark.parametrize("name", families.VALLEYS)

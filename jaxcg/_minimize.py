@@ -111,7 +111,7 @@ def minimize(
         jac=jac,
         ftol=ftol,
     )
-    rtol = _implicit.tolerance(derivative_rtol)
+    rtol = _implicit.settings(derivative_rtol, "nan")
     frame, problem, variables = _traced_problem.trace_from_start(fun, x0, args, options, bounds)
     result = _solve.solve(*_implicit.frozen((problem, variables)), fun)
     return _traced_problem.present(frame, _implicit.attach(problem, rtol, result, fun))

@@ -26,7 +26,7 @@ from jaxcg._problem._traced_problem import TracedProblem
 T = TypeVar("T")
 
 
-def tolerance(rtol: Any) -> Any:
+def settings(rtol: Any, on_failure: Any) -> Any:
     """Check the keyword `derivative_rtol`."""
     if rtol is None:
         return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,7 @@ def minimize_batch(
     derivative_rtol: float | None = None,
     bounds: Any = None,
     bounds_axes: Any = None,
+    derivative_on_failure: str = "nan",
     **options: Any,
 ) -> Result:
     """Solve many independent problems, each as `minimize` would.
@@ -55,7 +57,9 @@ def minimize_batch(
         bounds: As for `minimize`. All problems share them, unless `bounds_axes` says otherwise.
         bounds_axes: The batch axis of the arrays in `bounds=(lower, upper)`, as `in_axes` gives it:
             one axis for both sides, or a pair such as `(None, 0)`.
-        **options: The other keywords of `minimize`. They apply to each problem.
+        derivative_on_failure: As for `minimize`. It applies to each problem on its own.
+        **options: The other keywords of `minimize`. They apply to each problem. A `curvature` is
+            that of a batch of the same length, or that of one problem for all.
 
     Returns:
         A `Result` whose arrays have a leading batch axis, in the order of the inputs.
@@ -69,9 +73,13 @@ def minimize_batch(
     """
     _keywords.check("minimize_batch", options, _KEYWORDS)
     args = _traced_problem.as_arguments(fun, args)
-    settings, rtol = _options.options(**options), _implicit.tolerance(derivative_rtol)
+    settings, rtol = (
+        _options.options(**options),
+        _implicit.settings(derivative_rtol, derivative_on_failure),
+    )
     threads = _threads.cores() if threads is None else _checks.size("threads", threads, least=1)
-    problems = _problems.gather(x0, args, in_axes, bounds, bounds_axes)
+    problems = _problems.gather(x0, args, in_axes, bounds, bounds_axes, settings.curvature)
+    settings = dataclasses.replace(settings, curvature=None)  # Each problem has its own.
     progress = _checks.flag("progress", progress) and problems.size > 0
     spread_over = _devices.choose_mesh(mesh, problems)
     wish = _schedule.schedule(schedule, lanes, _devices.platform(spread_over, problems))

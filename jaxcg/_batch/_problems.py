@@ -20,7 +20,7 @@ from jaxcg._problem._variables import Frame
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problems:
-    """The leaves of `(frame, variables, args, bounds)` for a whole batch."""
+    """The leaves of `(frame, variables, args, bounds, curvature)` for a whole batch."""
 
     own: list[Array]  # Each has a row for every problem.
     shared: list[Any]  # With `None` in the place of each of those.
@@ -32,7 +32,7 @@ class Problems:
 
     def assemble(
         self, rows: Sequence[Array]
-    ) -> tuple[Frame, list[Array], tuple[Any, ...], Bounds | None]:
+    ) -> tuple[Frame, list[Array], tuple[Any, ...], Bounds | None, Any]:
         """The problem that owns these rows."""
         supply = iter(rows)
         return self.structure.unflatten(next(supply) if a is None else a for a in self.shared)
@@ -46,7 +46,12 @@ class Problems:
 
 
 def gather(
-    x0: Any, args: tuple[Any, ...], in_axes: Any, bounds: Any = None, bounds_axes: Any = None
+    x0: Any,
+    args: tuple[Any, ...],
+    in_axes: Any,
+    bounds: Any = None,
+    bounds_axes: Any = None,
+    curvature: Any = None,
 ) -> Problems:
     """Check the inputs against `in_axes`, and bring each batch axis to the front."""
     frame, variables = _variables.split(x0)
@@ -80,16 +85,31 @@ def gather(
             "use bounds_axes."
         )
 
+    learnt = _own_curvature(curvature, size=next(iter(sizes.values())))
+
     # The frame holds those arrays of x0 that are not variables, in order.
     arrays_at = [i for i in jax.tree.leaves(x0_at) if _is_array(paths[i][1])]
     order = sorted({*arrays_at} - {*variables_at}) + variables_at + jax.tree.leaves(args_at)
-    given = [paths[i][1] for i in order] + sides
-    mapped = [leaves[i] for i in order] + own_sides
+    given = [paths[i][1] for i in order] + sides + learnt
+    mapped = [leaves[i] for i in order] + own_sides + learnt
     return Problems(
         own=[a for a in mapped if a is not None],
         shared=[leaf if a is None else None for leaf, a in zip(given, mapped, strict=True)],
-        structure=Structure(jax.tree.structure((frame, variables, args, box))),
+        structure=Structure(jax.tree.structure((frame, variables, args, box, curvature))),
     )
+
+
+def _own_curvature(curvature: Any, size: int) -> list[Any]:
+    """The arrays of an earlier result's curvature, each with a row for every problem."""
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(curvature)]
+    if leaves and min(leaf.ndim for leaf in leaves) == 0:  # That of one problem serves them all.
+        return [jnp.broadcast_to(leaf, (size, *leaf.shape)) for leaf in leaves]
+    if any(len(leaf) != size for leaf in leaves):
+        raise ValueError(
+            f"curvature is from a batch of {len(leaves[0])} problems, but this one has {size}. "
+            "Select the same problems from the earlier result, as in result[mask].curvature."
+        )
+    return leaves
 
 
 def _one_row(leaf: Any, mapped: Array | None) -> jax.ShapeDtypeStruct:

@@ -102,7 +102,8 @@ def plan(
     """Trace the objective for one problem, and choose the schedule from what that shows."""
 
     def trace_one(rows: list[Array], shared: Problems, options: Options) -> Any:
-        frame, variables, args, bounds = shared.assemble(rows)
+        frame, variables, args, bounds, curvature = shared.assemble(rows)
+        options = dataclasses.replace(options, curvature=curvature)
         return _traced_problem.trace_problem(fun, frame, variables, args, options, bounds)
 
     with _sharding.mesh_context(problems):

@@ -16,6 +16,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._base._result import History
 from jaxcg._base._status import Status, first_of
 from jaxcg._base._vectors import Vector, select
 from jaxcg._base._xla import fusion_barrier, lazy_select, select_after
@@ -35,7 +36,7 @@ from jaxcg._core._state import (
 )
 from jaxcg._core._stopping import _progress
 from jaxcg._core._tolerance import Tolerance
-from jaxcg._direction._rule import Direction, DirectionRule, Step, init_direction
+from jaxcg._direction._rule import Choice, Direction, DirectionRule, Step, init_direction
 from jaxcg.linesearch import _start
 from jaxcg.linesearch._state import ACCEPTED, FAILED, SearchState, init_memory
 
@@ -69,10 +70,8 @@ class Iteration:
 
     def init(self, x: Vector, aux: Any, zero: Array) -> SolveState:
         """The state that asks for the evaluation at `x`. `zero` has the type of all scalars."""
-        point, count = (
-            _point.unevaluated(self.domain, self.domain.clip(x), aux, zero),
-            zero.astype(jnp.int32),
-        )
+        point = _point.unevaluated(self.domain, self.domain.clip(x), aux, zero)
+        count, rows = zero.astype(jnp.int32), (self.history, len(dataclasses.fields(History)))
         direction = init_direction(self.direction_rule, x, zero)
         return SolveState(
             iterate=point,
@@ -87,7 +86,7 @@ class Iteration:
             nit=count,
             nfev=count,
             njev=count,
-            history=lax.broadcast(zero + jnp.nan, (self.history, 3)) if self.history else None,
+            history=lax.broadcast(zero + jnp.nan, rows) if self.history else None,
         )
 
     def start_search(self, state: SolveState) -> SearchState:
@@ -122,13 +121,14 @@ class Iteration:
             nit=state.nit + moved.astype(jnp.int32),
             nfev=state.nfev + search.nfev,
             njev=state.njev + search.njev,
-            history=self._record_history(state, iterate, search, moved),
         )
         new = self._update_progress(
             new, search, jnp.where(moved, search.step * trial.direction_norm, 0)
         )
         new = self._test_for_stop(new, search, moved)
         direction = self._next_direction(state, search, iterate)
+        history = self._record_history(state, new, search, direction.choice)
+        new, direction = new._replace(history=history), direction._replace(choice=None)
 
         # The same gradient as in `iterate`, but stored only now that nothing reads the old one.
         direction, grad = select_after(direction, taken, trial.point.grad, state.iterate.grad)
@@ -149,7 +149,7 @@ class Iteration:
             value=iterate.value,
             x=iterate.x,
             x_norm=iterate.x_norm,
-            fall=before.iterate.value - iterate.value,
+            previous_value=before.iterate.value,
         )
         last = self.domain.as_taken(
             before.iterate.x, before.iterate.grad, step.size, before.direction
@@ -212,15 +212,17 @@ class Iteration:
         return state._replace(status=status, paused=paused, phase=phase)
 
     def _record_history(
-        self, state: SolveState, iterate: EvaluatedPoint, search: SearchState, moved: Array
+        self, state: SolveState, new: SolveState, search: SearchState, choice: Choice | None
     ) -> Array | None:
-        if state.history is None:
+        """The history, with a row in the order of `History`'s fields if the solve has moved."""
+        if state.history is None or choice is None:
             return None
-        step_size = search.step / state.direction.unit
-        row = jnp.stack([iterate.value, self.tolerance.grad_norm(iterate), step_size])
+        point, step_size = new.iterate, search.step / state.direction.unit
+        row = point.value, self.tolerance.grad_norm(point), step_size, *choice, new.nfev, new.njev
+        entries = jnp.stack([entry.astype(point.value.dtype) for entry in row])
         old = lax.dynamic_index_in_dim(state.history, state.nit, keepdims=False)
-        row = jnp.where(moved & (state.nit < self.history), row, old)
-        return lax.dynamic_update_index_in_dim(state.history, row, state.nit, 0)
+        entries = jnp.where((new.nit > state.nit) & (state.nit < self.history), entries, old)
+        return lax.dynamic_update_index_in_dim(state.history, entries, state.nit, 0)
 
 
 def _is_requested_point(state: SolveState, point: EvaluatedPoint) -> Array:

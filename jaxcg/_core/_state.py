@@ -44,7 +44,7 @@ class SolveState(NamedTuple):
     nit: Array
     nfev: Array
     njev: Array
-    history: Array | None  # A row of value, gradient norm and step size for each iteration.
+    history: Array | None  # For each iteration, a row with the fields of `History`.
 
     @property
     def is_searching(self) -> Array:

@@ -15,7 +15,7 @@ from jaxcg._base._vectors import Vector, select
 from jaxcg._base._xla import fusion_barrier
 from jaxcg._direction import _restart
 from jaxcg._direction._restart import RestartState
-from jaxcg._direction._rule import Direction, Preconditioner, Step, guess_without_curvature
+from jaxcg._direction._rule import Choice, Direction, Preconditioner, Step, guess_without_curvature
 from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
 
@@ -59,6 +59,7 @@ class ConjugateGradient:
         if self.preconditioner is not None and state.preconditioned_grad is not None:
             p_g, p_g0 = self.preconditioner(g), _vectors.scale(rescale, state.preconditioned_grad)
         products = inner_products(g, g0, p_g, p_g0, d, step.size / last.unit, scale)
+        products = dataclasses.replace(products, **step.values(scale))
         if state.squared_length is not None:
             products = dataclasses.replace(products, d_d=state.squared_length * rescale**2)
 
@@ -82,7 +83,7 @@ class ConjugateGradient:
             _restart.reset_if(new.restarted, self.restart, counts),
             *((None, None) if self.preconditioner is None else (p_g, new.squared_length)),
         )
-        return Direction(new.vector, unit, slope, guess, fresh, state)
+        return Direction(new.vector, unit, slope, guess, fresh, state, new.choice(fresh))
 
     def needs_high_accuracy(self, direction: Direction) -> Array:
         return direction.state.iterations >= _high_accuracy_threshold(direction.vector)
@@ -108,6 +109,11 @@ class NewDirection(NamedTuple):
     slope: Array  # g·d₊.
     squared_length: Array  # d₊·P⁻¹d₊.
     restarted: Array
+    beta: Array
+
+    def choice(self, is_fresh: Array) -> Choice:
+        """Without a step before it, the formula has nothing to go by, and its β means nothing."""
+        return Choice(jnp.where(is_fresh, 0, self.beta), self.restarted)
 
 
 def apply_method(
@@ -125,4 +131,6 @@ def apply_method(
         lambda g, d, y, a, b, c: a * g + b * d + c * y, p_g, d, p_y, a, b, c
     )
     steepest = (_vectors.scale(-1, p_g), -p.g_g, p.g_g)
-    return NewDirection(*select(restart, steepest, (vector, slope, squared_length)), restart)
+    vector, slope, squared_length = select(restart, steepest, (vector, slope, squared_length))
+    beta = jnp.where(jnp.isnan(a + c), jnp.nan, b)
+    return NewDirection(vector, slope, squared_length, restart, beta)

@@ -14,7 +14,7 @@ from jaxcg._direction._diagonal import DiagonalScaling
 from jaxcg._direction._history import PairHistory
 from jaxcg._direction._pair import CurvaturePair, curvature_pair
 from jaxcg._direction._restart import RestartState
-from jaxcg._direction._rule import Direction, Preconditioner, Step, guess_without_curvature
+from jaxcg._direction._rule import Choice, Direction, Preconditioner, Step, guess_without_curvature
 from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
 
@@ -84,7 +84,7 @@ class Lbfgs:
         unit = jnp.where(initial.has_curvature, one, step.grad_norm)
         counts = _restart.reset_if(~keep, self.restart, counts)
         state = LbfgsState(history, scaling, counts, initial.gammas if self.is_long else None)
-        return Direction(vector, unit, slope, guess, ~keep, state)
+        return Direction(vector, unit, slope, guess, ~keep, state, Choice(0 * one, ~keep))
 
     def needs_high_accuracy(self, direction: Direction) -> None:
         return None
@@ -203,6 +203,7 @@ class LbfgsConjugateGradient:
             d_y=last.unit * d_y,
             step_size=size,
             scale=scale,
+            **step.values(scale),
         )
         h_g, d = _vectors.scale(-1, newton.vector), _vectors.scale(last.unit, last.vector)
         h_y = _vectors.scale(step.size, last.vector)
@@ -214,6 +215,7 @@ class LbfgsConjugateGradient:
             vector=new.vector,
             slope=new.slope / scale / scale,
             state=newton.state._replace(restart=counts),
+            choice=new.choice(newton.is_fresh),
         )
 
     def needs_high_accuracy(self, direction: Direction) -> None:

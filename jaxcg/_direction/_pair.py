@@ -48,7 +48,8 @@ def curvature_pair(last: Direction, step: Step) -> CurvaturePair:
     s, y = _xla.fusion_barrier((s, y))
 
     # The cubic through the values and slopes at both ends (Biggs, 1973), if the values resolve it.
-    end_ratio = 4 + 6 * (step.fall * per_size + last.slope) * per_d_y
+    fall = step.previous_value - step.value
+    end_ratio = 4 + 6 * (fall * per_size + last.slope) * per_d_y
     resolved = (step.quadratic_error > 0) & jnp.isfinite(step.quadratic_error + end_ratio)
     end_ratio = jnp.where(resolved, jnp.clip(end_ratio, 1 / _MOST_CHANGE, _MOST_CHANGE), 1)
     return CurvaturePair(

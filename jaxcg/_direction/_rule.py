@@ -14,6 +14,13 @@ Preconditioner: TypeAlias = Callable[[Vector], Vector]
 _FIRST_MOVE = 0.01  # Hager and Zhang's ψ0: the first trial moves x by this share of its size.
 
 
+class Choice(NamedTuple):
+    """How a rule has arrived at a direction, for the history."""
+
+    beta: Array  # The formula's coefficient of the last direction, even if it could not be used.
+    restarted: Array
+
+
 class Direction(NamedTuple):
     """A search direction, with what its rule needs to find the next one."""
 
@@ -23,6 +30,7 @@ class Direction(NamedTuple):
     guess: Array  # The step along `vector` to try first.
     is_fresh: Array  # Whether no accepted step led to it. If its search fails, the solve is stuck.
     state: Any
+    choice: Choice | None = None  # Only as a rule returns it. No loop carries it.
 
 
 class Step(NamedTuple):
@@ -36,7 +44,11 @@ class Step(NamedTuple):
     value: Array
     x: Vector
     x_norm: Array
-    fall: Array  # In the value. It is not read if `quadratic_error` is infinite.
+    previous_value: Array
+
+    def values(self, scale: Array) -> dict[str, Array]:
+        """The two values as `Products` has them, if its vectors have this factor."""
+        return {"f": scale * (scale * self.value), "f0": scale * (scale * self.previous_value)}
 
 
 class DirectionRule(Protocol):

@@ -72,12 +72,9 @@ def cg(rules: Rules, given: Given, state: CGState) -> tuple[Tree, CGState]:
         _, last, outcome = carry
         # Tied to the carry, or XLA moves the terms of inner products out of the loop, as vectors.
         size, grad_norm = _xla.order_after(outcome.accepted_step, norm)
-        error, fall = (
-            outcome.search_memory.quadratic_error,
-            outcome.search_memory.start_value - point.value,
-        )
+        error, before = outcome.search_memory.quadratic_error, outcome.search_memory.start_value
         step = Step(
-            size, error, previous, gradient, grad_norm, point.value, point.x, point.x_norm, fall
+            size, error, previous, gradient, grad_norm, point.value, point.x, point.x_norm, before
         )
         new = domain.restrict(point.x, point.grad, rule.next_direction(last, step))
         outcome = outcome._replace(status=start.status)
@@ -86,7 +83,7 @@ def cg(rules: Rules, given: Given, state: CGState) -> tuple[Tree, CGState]:
         again = (outcome.step == 0) & ~new.is_fresh
         # A step that was too long for one direction says nothing about another.
         longest_guess = jnp.where(again, jnp.inf, outcome.longest_guess)
-        return again, new, outcome._replace(longest_guess=longest_guess)
+        return again, new._replace(choice=None), outcome._replace(longest_guess=longest_guess)
 
     start = origin.before_search(state, norm)
     wanted = start.status == int(Status.RUNNING)
@@ -144,7 +141,9 @@ def direction(
     size, zero = jnp.where(state.version == VERSION, size, 0), jnp.zeros_like(size)
     norm, previous = _vectors.max_norm(dtype, gradient), flat.vector(state.updates)
     # With no values, nothing is known of the line's shape, and the guess of a step goes unused.
-    step = Step(size, zero + jnp.inf, previous, gradient, norm, zero, x, zero, zero)
+    step = Step(
+        size, zero + jnp.inf, previous, gradient, norm, zero + jnp.nan, x, zero, zero + jnp.nan
+    )
     last = _conversion.load_direction(state.course, flat, related=size > 0)
     new = rules.direction_rule(flat, x).next_direction(last, step)
 

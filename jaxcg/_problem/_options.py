@@ -127,6 +127,7 @@ class Options:
     progress: bool = static_field()
     jac: Any = static_field(default=None)  # `None`, a mode of `_objective`, or a `Callback`.
     ftol: Any = None
+    curvature: Any = None  # What an earlier solve has learnt.
 
     def iteration(
         self,

@@ -5,11 +5,13 @@ belong to the step that is under way. A release that does not know them begins t
 they can change with the code, as long as `STEP_VERSION` changes with their meaning.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 
+from jaxcg._base._result import History
 from jaxcg._base._status import Status
 from jaxcg._core._divergence import StartingPoint
 from jaxcg._core._point import EvaluatedPoint
@@ -64,7 +66,7 @@ def named(*groups: tuple[list[str], Any]) -> Parts:
 
 def to_parts(run: SolveState) -> Parts:
     """The state's own arrays. Those of a state from `jax.eval_shape` need be no more than types."""
-    *direction, rule = run.direction
+    *direction, rule, _ = run.direction
     learnt: list[tuple[list[str], Any]] = []
     if isinstance(rule, LbfgsState):
         learnt = [
@@ -98,6 +100,9 @@ def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState
     if step_version != STEP_VERSION or step != {name for name in parts if not is_durable(name)}:
         parts = {**parts, **_fresh_step(parts)}
 
+    if (history := parts.get("history")) is not None:
+        parts = {**parts, "history": _with_all_columns(history)}
+
     def read(names: list[str]) -> list[Any]:
         return [parts.get(name) for name in names]
 
@@ -113,13 +118,20 @@ def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState
     line_search = HagerZhangState(*read(HAGER_ZHANG)) if HAGER_ZHANG[0] in parts else ()
     return SolveState(
         EvaluatedPoint(*read(POINT)),
-        Direction._make([*read(DIRECTION), rule]),
+        Direction._make([*read(DIRECTION), rule, None]),
         SearchMemory._make([*read(_SEARCH), line_search]),
         StartingPoint(*read(START)),
         _progress.Progress(*read(_PROGRESS)),
         BestPoint(*read(BEST)),
         *read(_CONTROL + COUNTS),
     )
+
+
+def _with_all_columns(history: Any) -> Any:
+    """The history, with NaN for whatever the release that wrote it did not record."""
+    if not (missing := len(dataclasses.fields(History)) - history.shape[-1]):
+        return history
+    return jnp.pad(history, [(0, 0)] * (history.ndim - 1) + [(0, missing)], constant_values=jnp.nan)
 
 
 def _fresh_step(parts: Mapping[str, Any]) -> Parts:

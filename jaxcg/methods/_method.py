@@ -27,6 +27,8 @@ class Products:
         scale: A factor already applied to all five vectors. It is 1 unless the gradient is so large
             or small that its square could leave the floating-point range, and it cancels in any
             ratio of products.
+        f: The new value, times `scale²` like the products, so that a formula can mix the two.
+        f0: The previous value, likewise. Both are NaN in `scale_by_cg`, which sees no values.
     """
 
     g_g: Array
@@ -38,6 +40,8 @@ class Products:
     d_y: Array
     step_size: Array
     scale: Array | float = 1.0
+    f: Array | float = np.nan
+    f0: Array | float = np.nan
 
     @property
     def g_g0(self) -> Array:

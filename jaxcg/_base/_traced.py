@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg._base import _precision
 from jaxcg._base._fingerprint import Fingerprint, fingerprint, value_of
 from jaxcg._base._jaxpr import ClosedJaxpr, Jaxpr, Literal, Var, evaluate
 from jaxcg._base._structure import Structure, static_field
@@ -39,18 +40,22 @@ class Program:
         jaxpr: Its inputs are the constants, with the variables inserted at `variables_at`.
         variables_at: How many constants come before the variables.
         output: The form of what it returns.
+        precision: That of its matrix products. JAX traces a custom derivative rule only when it
+            differentiates, so whatever differentiates the program must set this again.
     """
 
     jaxpr: Jaxpr
     variables_at: int
     output: Structure
+    precision: str | None
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
-        return fingerprint(self.jaxpr)
+        with _precision.using(self.precision):
+            return fingerprint(self.jaxpr)
 
     def _key(self) -> tuple[Any, ...]:
-        return self.fingerprint, self.variables_at, self.output
+        return self.fingerprint, self.variables_at, self.output, self.precision
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key() == other._key())
@@ -70,7 +75,8 @@ class Traced:
     def __call__(self, x: Tree) -> Any:
         program, at = self.program, self.program.variables_at
         inputs = [*self.constants[:at], *jax.tree.leaves(x), *self.constants[at:]]
-        return program.output.unflatten(evaluate(program.jaxpr, inputs))
+        with _precision.using(program.precision):
+            return program.output.unflatten(evaluate(program.jaxpr, inputs))
 
     @property
     def output_types(self) -> Any:
@@ -87,23 +93,28 @@ def _zeros(aval: Any) -> Array:
     return jnp.zeros_like(jax.ShapeDtypeStruct(aval.shape, aval.dtype, sharding=sharding))
 
 
-def trace(name: str, function: Callable[..., Any], x: Tree, *args: Any) -> Traced:
+def trace(
+    name: str, function: Callable[..., Any], x: Tree, *args: Any, precise: bool = True
+) -> Traced:
     """`x -> function(x, *args)`, as it computes now. `name` is what errors call the function.
 
     Arrays and floats in `args` are traced, so that the program does not depend on their values.
     But a function may use one as a mask or a shape, or branch on it. So if tracing fails, it is
     tried again with fewer of them traced.
+
+    With `precise`, matrix products have the highest precision, unless the user has chosen one.
     """
+    precision = _precision.for_solving() if precise else None
     leaves = jax.tree.leaves(args)
     choices = [tuple(map(is_traced, leaves)) for is_traced in (_is_numeric, _is_data, _is_jax)]
     *first, last = dict.fromkeys(choices)
     for traced in first:
         try:
-            return _trace(function, x, args, traced)
+            return _trace(function, x, args, traced, precision)
         except (TypeError, IndexError, ValueError):  # JAX's complaints about a tracer are these.
             continue
     try:
-        return _trace(function, x, args, last)
+        return _trace(function, x, args, last, precision)
     except _UNTRACEABLE as error:
         raise TypeError(
             f"JAX cannot trace {name}: it hands an array to NumPy or to plain Python. Write it "
@@ -127,7 +138,13 @@ def _is_jax(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array)
 
 
-def _trace(function: Callable[..., Any], x: Tree, args: Any, traced: tuple[bool, ...]) -> Traced:
+def _trace(
+    function: Callable[..., Any],
+    x: Tree,
+    args: Any,
+    traced: tuple[bool, ...],
+    precision: str | None,
+) -> Traced:
     leaves, structure = jax.tree.flatten(args)
     data = [leaf for leaf, is_traced in zip(leaves, traced, strict=True) if is_traced]
     outputs = []
@@ -140,11 +157,12 @@ def _trace(function: Callable[..., Any], x: Tree, args: Any, traced: tuple[bool,
         outputs.append(Structure(output))  # JAX's caches would hold on to it long after the call.
         return flat
 
-    closed = jax.make_jaxpr(objective)(x, data)
+    with _precision.using(precision):
+        closed = jax.make_jaxpr(objective)(x, data)
     if any(isinstance(constant, jax.Ref) for constant in closed.consts):
         closed = _on_copies_of_refs(closed, x, data)
     jaxpr, literals = _with_explicit_constants(closed.jaxpr)
-    program = Program(jaxpr, len(closed.consts), outputs.pop())
+    program = Program(jaxpr, len(closed.consts), outputs.pop(), precision)
     return Traced([*closed.consts, *data, *literals], program)
 
 

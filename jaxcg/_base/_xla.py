@@ -117,10 +117,18 @@ def fused_reductions(summed: Sequence[Array], sized: Sequence[Array]) -> list[Ar
         return [fusion_barrier(jnp.stack(fused_reductions([array], [array])))[len(sized)]]
 
     # Magnitudes have the order of their bits, with NaN above all. As integers they are compared in
-    # vector registers, which is ten times faster.
+    # vector registers, which is ten times faster. The integers are unsigned, because on a GPU `abs`
+    # can leave the sign of a NaN set.
     totals = _reduce([*summed, *map(bits, sizes)], len(summed))
     largest = zip(totals[len(summed) :], sizes, strict=True)
-    return totals[: len(summed)] + [lax.bitcast_convert_type(a, b.dtype) for a, b in largest]
+    return totals[: len(summed)] + [_normal_or_zero(a, b.dtype) for a, b in largest]
+
+
+def _normal_or_zero(magnitude: Array, dtype: Any) -> Array:
+    """The float with these bits. A subnormal is zero to a CPU, and this makes it so to a GPU."""
+    least = np.asarray(1 << jnp.finfo(dtype).nmant, magnitude.dtype)
+    kept = lax.select(magnitude < least, lax.full_like(magnitude, 0), magnitude)
+    return lax.bitcast_convert_type(kept, dtype)
 
 
 def merge_reductions(sums: int, left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
@@ -130,8 +138,8 @@ def merge_reductions(sums: int, left: Sequence[Array], right: Sequence[Array]) -
 
 
 def bits(array: Array) -> Array:
-    """The integers that have the same bits as these floats."""
-    return lax.bitcast_convert_type(array, f"int{jnp.finfo(array.dtype).bits}")
+    """The unsigned integers that have the same bits as these floats."""
+    return lax.bitcast_convert_type(array, f"uint{jnp.finfo(array.dtype).bits}")
 
 
 def _reduce(terms: Sequence[Array], sums: int) -> list[Array]:

@@ -114,7 +114,8 @@ def _trace_objective(
         return _outputs.value_and_aux(output, has_aux=False)
 
     try:
-        traced = _traced.trace("value_fn", value, leaves, keywords)
+        # The search compares its values with the caller's, so both must have one precision.
+        traced = _traced.trace("value_fn", value, leaves, keywords, precise=False)
         mode = _objective.choose_mode(traced, leaves, "Write the loop as a lax.scan.")
         return TracedObjective(traced, None, mode, Layout.of(leaves))
     except Exception as error:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcg._base import _cost, _vectors
+from jaxcg._base import _cost, _precision, _vectors
 from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Vector
@@ -47,7 +47,12 @@ class TracedObjective:
         """
         if self.mode == REVERSE:
             value, pull_back, aux = jax.vjp(self, x, has_aux=True)
-            return value, aux, Partial(lambda pull: pull(jnp.ones_like(value))[0], pull_back)
+
+            def backward(pull_back: Callable[[Array], tuple[Vector]]) -> Vector:
+                with _precision.using(self.fun.program.precision):  # For a `custom_vjp` rule.
+                    return pull_back(jnp.ones_like(value))[0]
+
+            return value, aux, Partial(backward, pull_back)
         value, aux, *given = self.fun(self.layout.unpack(x))
         return value, aux, Partial(lambda: self.layout.pack(*given) if given else self.gradient(x))
 

@@ -1,11 +1,13 @@
 """The iteration driven from a Python loop, for an objective that JAX cannot call.
 
 The transitions are the compiled solver's own, in float64 whatever JAX's setting. The objective and
-the callback run outside of that setting, since they may be JAX code themselves.
+the callback run outside of that setting, since they may be JAX code themselves. The transitions
+stay on the CPU, since an accelerator would cost several transfers for each evaluation.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -13,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import _cache
+from jaxcg._base import _cache, _device
 from jaxcg._base._status import Status
 from jaxcg._base._structure import static_field
 from jaxcg._core._point import Trial
@@ -78,7 +80,7 @@ def solve(
 
     `observe(x, value, grad)` follows each iteration, and may end the solve by returning a status.
     """
-    with jax.enable_x64(True):
+    with _on_host():
         strategy, rules = _user_rules.trace_rules(options.strategy, None, [], list, np.float64)
         setup = _Setup(
             dataclasses.replace(options, strategy=strategy),
@@ -112,6 +114,12 @@ def solve(
     return Solution(*_iterate_of(solve.state), Status(int(solve.state.status)), nit)
 
 
+@contextlib.contextmanager
+def _on_host() -> Iterator[None]:
+    with jax.enable_x64(True), jax.default_device(_device.host()):
+        yield
+
+
 def _iterate_of(state: SolveState) -> tuple[np.ndarray, float, np.ndarray]:
     point = state.iterate
     return np.array(point.x[0]), float(point.value), np.array(point.gradient[0])
@@ -121,7 +129,7 @@ def _transition(function: Callable[..., Any], setup: _Setup) -> Callable[..., An
     compiled = _cache.bind(function, setup)
 
     def call(*arguments: Any) -> Any:
-        with jax.enable_x64(True):
+        with _on_host():
             return compiled(*arguments)
 
     return call

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcg._base import _precision
 from jaxcg._scipy._differences import Differences, slopes
 
 
@@ -74,7 +75,8 @@ class NumpyObjective:
 
 
 def _call(function: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
-    return function(x.copy(), *args)  # SciPy lets a function overwrite its argument.
+    with _precision.using(_precision.for_solving()):  # The function may be JAX code.
+        return function(x.copy(), *args)  # SciPy lets a function overwrite its argument.
 
 
 def _scalar(output: Any) -> float:

@@ -13,6 +13,7 @@ from jaxcg._scipy._method import scipy_method
 from jaxcg._solver import Solver, State
 from jaxcg._storage import _export, _pickles
 from jaxcg._storage._files import load_state, save_state
+from jaxcg._uncertainty import Uncertainty, uncertainty
 from jaxcg.methods._restart import Restart
 
 __version__ = "1.2.0"
@@ -24,6 +25,7 @@ __all__ = [
     "Solver",
     "State",
     "Status",
+    "Uncertainty",
     "cg",
     "linesearch",
     "load_state",
@@ -34,6 +36,7 @@ __all__ = [
     "scale_by_cg",
     "scale_by_wolfe_linesearch",
     "scipy_method",
+    "uncertainty",
 ]
 
 _pickles.register_names()

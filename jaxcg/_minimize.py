@@ -36,13 +36,16 @@ def minimize(
     bounds: Any = None,
     jac: Callable[..., Any] | str | bool | None = None,
     ftol: float | None = None,
+    x_scale: Any = None,
+    curvature: Any = None,
+    derivative_on_failure: str = "nan",
 ) -> Result:
     """Find a local minimiser of a smooth function.
 
     It works under `jit`, `vmap` and `scan`, and eagerly. An eager call traces `fun` every time, and
     compiles only if the trace is a new one. The result's `x`, `fun` and `aux` can be
     differentiated, in either mode and to any order, with respect to `args`, the bounds and whatever
-    `fun` captures. After a failure those derivatives are NaN.
+    `fun` captures. After a failure those derivatives are NaN by default.
 
     Args:
         fun: `fun(x, *args)`, written in JAX, which returns a real scalar.
@@ -61,7 +64,8 @@ def minimize(
         max_evals: The most values to compute, that is, a bound on `nfev`.
         has_aux: Whether `fun` returns `(value, aux)`.
         preconditioner: `v -> P v`, with `P` positive definite and close to the inverse Hessian.
-            `"diagonal"` learns a scale for each variable while solving, as `"auto"` always does.
+            `"diagonal"` learns a scale for each variable while solving, as `"auto"` does, and
+            as a named method does without a `gtol`. `"none"` learns none.
         history: For how many iterations to keep the value, gradient norm and step size.
         callback: Called on the host after each iteration with the `Result` so far, in NumPy arrays.
             It stops the solve by returning `True` or raising `StopIteration`.
@@ -72,8 +76,8 @@ def minimize(
             two vectors. A named formula has none by default; `"auto"` and `"lbfgs"` keep more the
             more expensive `fun` is.
         restart: When to drop the previous direction; by default as the method's paper says.
-        derivative_rtol: The relative residual to which a derivative's linear system is solved. By
-            default about 2e-12 in float64 and 6e-6 in float32.
+        derivative_rtol: A relative residual at which to stop solving a derivative's linear system.
+            By default it is solved as well as rounding allows, and its error is checked.
         bounds: `(lower, upper)`. Each side is `None`, a number, or a tree that is a prefix of
             `x0`'s, with `None` for a free part. SciPy's `Bounds` and its list of `(low, high)`
             work too. `fun` is never evaluated outside them.
@@ -82,6 +86,13 @@ def minimize(
             function `jac(x, *args)`, or `True` if `fun` returns what `jax.value_and_grad` would.
         ftol: Succeed when at most `ftol * |f|` is left to gain, whatever the units. It loosens
             nothing if the least value is zero. With a `gtol` too, either one ends the solve.
+        x_scale: Each variable's typical size: a number, or a tree that is a prefix of `x0`'s. The
+            method then works on `x / x_scale`. By default, `x0` and the bounds give the first
+            scales if they look like raw units. A `preconditioner` function takes its place.
+        curvature: `True` keeps what the solve learns of the Hessian, as `result.curvature`. Given
+            that of an earlier result, the solve starts from it, and keeps its own in turn.
+        derivative_on_failure: The derivative after a failed solve, or if its own linear system
+            cannot be solved: `"nan"`, `"zero"`, or `"approximate"` to take `x` for the solution.
 
     Returns:
         A `Result`. Its `success` is true only if the stopping test holds at its `x`.
@@ -110,8 +121,10 @@ def minimize(
         restart=restart,
         jac=jac,
         ftol=ftol,
+        x_scale=x_scale,
+        curvature=curvature,
     )
-    rtol = _implicit.settings(derivative_rtol, "nan")
+    derivatives = _implicit.settings(derivative_rtol, derivative_on_failure)
     frame, problem, variables = _traced_problem.trace_from_start(fun, x0, args, options, bounds)
     result = _solve.solve(*_implicit.frozen((problem, variables)), fun)
-    return _traced_problem.present(frame, _implicit.attach(problem, rtol, result, fun))
+    return _traced_problem.present(frame, _implicit.attach(problem, derivatives, result, fun))

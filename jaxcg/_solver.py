@@ -65,6 +65,7 @@ class State:
     nfev = _from_result("nfev")
     njev = _from_result("njev")
     history = _from_result("history")
+    curvature = _from_result("curvature")
 
 
 class Solver:
@@ -72,7 +73,7 @@ class Solver:
 
     Args:
         fun: `fun(x, *args)`, as for `minimize`.
-        **options: The keywords of `minimize`, except `derivative_rtol`: steps have no derivative.
+        **options: The keywords of `minimize`, except those of derivatives, which steps do not have.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcg
@@ -116,13 +117,17 @@ class Solver:
 
 def _init(problem: TracedProblem, variables: list[Array]) -> SolveState:
     run = problem.init(variables)
-    return _map_vectors(problem.layout.unpack, problem.solve(run, until=run.nit))
+    run = problem.solve(run, until=run.nit)._replace(redirects=None)  # That is now behind it.
+    return _map_vectors(problem.layout.unpack, run)
 
 
 def _step(problem: TracedProblem, variables: list[Array], run: SolveState) -> SolveState:
     # A solve keeps the memory that it began with.
     problem = dataclasses.replace(problem, long_memory=_lbfgs.long_memory_of(run.direction.state))
     run, first = _map_vectors(problem.layout.pack, run), problem.init(variables)
+    first = first._replace(redirects=None)
+    if first.curvature == {}:  # Nothing in a pickle stands for it.
+        run = run._replace(curvature={})
     for upgrade in UPGRADES:
         run = upgrade(run, first)
     if _form(run) != _form(first):

@@ -25,12 +25,6 @@ class ActiveSet:
     held: list[Array]
     by_upper: list[Array]  # For a held variable, whether it is the upper bound that holds it.
 
-    @classmethod
-    def at(cls, bounds: Bounds, layout: Layout, x: Vector, grad: Vector) -> "ActiveSet":
-        lower, upper = (_bounds.packed(side, layout, x) for side in (bounds.lower, bounds.upper))
-        by_upper = [(a > low) | (g < 0) for a, low, g in zip(x, lower, grad, strict=True)]
-        return cls(layout, x, list(map(is_held, x, lower, upper, grad)), by_upper)
-
     def on_held(self, vector: Vector) -> Vector:
         return [jnp.where(held, v, 0) for held, v in zip(self.held, vector, strict=True)]
 
@@ -53,3 +47,12 @@ class ActiveSet:
     def reduce(self, operator: Operator) -> Operator:
         """The operator on the free variables alone."""
         return lambda vector: self.on_free(operator(self.on_free(vector)))
+
+
+def at(bounds: Bounds | None, layout: Layout, x: Vector, grad: Vector) -> ActiveSet:
+    if bounds is None:
+        none = [jnp.asarray(False)] * len(x)
+        return ActiveSet(layout, x, none, none)
+    lower, upper = (_bounds.packed(side, layout, x) for side in (bounds.lower, bounds.upper))
+    by_upper = [(a > low) | (g < 0) for a, low, g in zip(x, lower, grad, strict=True)]
+    return ActiveSet(layout, x, list(map(is_held, x, lower, upper, grad)), by_upper)

@@ -40,6 +40,9 @@ class Sensitivity:
         objective = dataclasses.replace(objective, fun=Traced(objective.fun.constants, program))
         return cls(objective, moving, [constants[i] for i in moving], [tangents[i] for i in moving])
 
+    def replacing(self, objective: TracedObjective) -> "Sensitivity":
+        return dataclasses.replace(self, objective=objective)
+
     def gradient(self, x: Vector) -> Vector:
         return self.objective.gradient(x)
 
@@ -55,6 +58,11 @@ class Sensitivity:
 
     def of_gradient(self, x: Vector) -> Vector:
         return self._push(lambda theta: self._at(theta).gradient(x), self.theta, self.d_theta)
+
+    def of_gradient_along(self, x: Vector, d_x: Vector) -> Vector:
+        """`H dx + ∂g/∂θ dθ` in one pass, in which the two cancel before they are rounded."""
+        point, tangent = (x, self.theta), (d_x, self.d_theta)
+        return self._push(lambda z: self._at(z[1]).gradient(z[0]), point, tangent)
 
     def of_aux(self, x: Vector, d_x: Vector) -> Any:
         point, tangent = (x, self.theta), (d_x, self.d_theta)

@@ -18,7 +18,7 @@ def fields(title: str, entries: Mapping[str, str]) -> str:
 
 def outcome(status: Any) -> dict[str, str]:
     """Whether a solve has succeeded and why it ended; for a batch, how many did."""
-    if not (_is_known(status) and np.isin(status, list(Status)).all()):
+    if not (is_known(status) and np.isin(status, list(Status)).all()):
         return {"status": short(status)}  # `jax.tree.map` can put anything into a result.
     codes = np.asarray(status).astype(int)
     if not codes.ndim:
@@ -42,13 +42,13 @@ class _Leaf:
 
     def __repr__(self) -> str:
         leaf = self._leaf
-        if _is_known(leaf):
+        if is_known(leaf):
             edge = 3 if leaf.ndim < 2 else 1
             return np.array2string(np.asarray(leaf), threshold=8, edgeitems=edge)
         return f"{leaf.dtype}{list(leaf.shape)}" if hasattr(leaf, "dtype") else repr(leaf)
 
 
-def _is_known(leaf: Any) -> bool:
+def is_known(leaf: Any) -> bool:
     """Whether this is an array whose numbers can be read here."""
     if isinstance(leaf, jax.Array) and not is_traced(leaf):
         return (

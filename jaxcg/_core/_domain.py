@@ -88,6 +88,9 @@ class Domain:
         """A short move that takes each variable off its bound; `None` if there are no bounds."""
         return None
 
+    def widths(self) -> Vector | None:
+        return None
+
     def extent(self, dtype: Any) -> Array | float:
         """The largest magnitude of a finite bound, and at least 1."""
         return 1
@@ -180,6 +183,9 @@ class Box(Domain):
             return jnp.where(x <= lower, distance, jnp.where(x >= upper, -distance, 0))
 
         return self._entrywise(entry, x)
+
+    def widths(self) -> Vector:
+        return _vectors.subtract(self.upper, self.lower)
 
     def extent(self, dtype: Any) -> Array:
         sides = [[jnp.where(jnp.isinf(b), 0, b) for b in side] for side in (self.lower, self.upper)]

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcg._base import _vectors
 from jaxcg._base._status import Status, first_of, is_any
 from jaxcg._base._vectors import select
-from jaxcg._core import _divergence, _pause
+from jaxcg._core import _beginning, _divergence, _pause
 from jaxcg._core._iteration import Iteration
 from jaxcg._core._state import DONE, RETURNING, STARTING, TESTING, SolveState
 from jaxcg._core._stopping._state import Test
@@ -18,6 +18,7 @@ from jaxcg._core._stopping._state import Test
 
 def conclude(iteration: Iteration, state: SolveState, test: Test | None) -> SolveState:
     """The state with its next search, or done. One that is not paused stays as it is."""
+    state = _beginning.turn_first_direction(iteration, state)
     new = state._replace(
         phase=jnp.full_like(state.phase, DONE), paused=jnp.zeros_like(state.paused)
     )

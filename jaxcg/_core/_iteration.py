@@ -36,6 +36,7 @@ from jaxcg._core._state import (
 )
 from jaxcg._core._stopping import _progress
 from jaxcg._core._tolerance import Tolerance
+from jaxcg._direction import _first_scales, _warm_start
 from jaxcg._direction._rule import Choice, Direction, DirectionRule, Step, init_direction
 from jaxcg.linesearch import _start
 from jaxcg.linesearch._state import ACCEPTED, FAILED, SearchState, init_memory
@@ -49,6 +50,7 @@ class Iteration:
         history: For how many iterations to keep a record.
         monitor: Called as `monitor(state, moved)` after every search. A true answer ends the solve.
         gradient_eps: The relative precision of gradients, if they have fewer digits than values.
+        guesses_scales: Whether the sizes of the variables at the start may serve as their scales.
     """
 
     direction_rule: DirectionRule
@@ -59,6 +61,7 @@ class Iteration:
     history: int
     monitor: Callable[[SolveState, Array], Array] | None = None
     gradient_eps: float = 0.0
+    guesses_scales: bool = False
 
     @property
     def eps(self) -> float:
@@ -68,11 +71,17 @@ class Iteration:
     def domain(self) -> Domain:
         return self.searcher.domain
 
-    def init(self, x: Vector, aux: Any, zero: Array) -> SolveState:
+    def init(self, x: Vector, aux: Any, zero: Array, curvature: Any = None) -> SolveState:
         """The state that asks for the evaluation at `x`. `zero` has the type of all scalars."""
         point = _point.unevaluated(self.domain, self.domain.clip(x), aux, zero)
         count, rows = zero.astype(jnp.int32), (self.history, len(dataclasses.fields(History)))
         direction = init_direction(self.direction_rule, x, zero)
+        redirects = None
+        if curvature:
+            redirects = zero == 0
+        elif self.guesses_scales:
+            sizes = _first_scales.sizes(point.x, self.domain.widths())
+            redirects = (zero == 0) & _first_scales.are_uneven(zero.dtype, sizes)
         return SolveState(
             iterate=point,
             direction=_state.direction_along(direction, direction.vector),
@@ -87,6 +96,8 @@ class Iteration:
             nfev=count,
             njev=count,
             history=lax.broadcast(zero + jnp.nan, rows) if self.history else None,
+            redirects=redirects,
+            curvature=curvature,
         )
 
     def start_search(self, state: SolveState) -> SearchState:
@@ -128,7 +139,8 @@ class Iteration:
         new = self._test_for_stop(new, search, moved)
         direction = self._next_direction(state, search, iterate)
         history = self._record_history(state, new, search, direction.choice)
-        new, direction = new._replace(history=history), direction._replace(choice=None)
+        new = new._replace(history=history, curvature=_kept_curvature(state, search, direction))
+        direction = direction._replace(choice=None)
 
         # The same gradient as in `iterate`, but stored only now that nothing reads the old one.
         direction, grad = select_after(direction, taken, trial.point.grad, state.iterate.grad)
@@ -208,6 +220,9 @@ class Iteration:
         paused = in_pause | (status != int(Status.RUNNING))
         if self.tolerance.has_test:
             paused |= _progress.is_test_due(state.progress)
+        if state.redirects is not None:
+            redirects = state.redirects & ~paused
+            state, paused = state._replace(redirects=redirects), paused | redirects
         phase = jnp.where(in_pause, state.phase, ITERATING)
         return state._replace(status=status, paused=paused, phase=phase)
 
@@ -229,6 +244,15 @@ def _is_requested_point(state: SolveState, point: EvaluatedPoint) -> Array:
     """Whether a single evaluation was made in order to move there: to x0, or to the best point."""
     better = point.is_finite & (point.value < state.iterate.value)
     return (state.phase == STARTING) | ((state.phase == RETURNING) & better)
+
+
+def _kept_curvature(state: SolveState, search: SearchState, direction: Direction) -> Any:
+    """What to hand on. A solve's last steps are often lost in rounding, or make it restart."""
+    if not state.curvature:
+        return state.curvature
+    is_sound = (state.phase == ITERATING) & ~direction.is_fresh
+    is_sound &= state.iterate.value - search.lowest_value > search.noise
+    return select(is_sound, _warm_start.learnt(direction.state), state.curvature)
 
 
 def _update_best(

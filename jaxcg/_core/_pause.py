@@ -73,6 +73,7 @@ def begin_test(iteration: Iteration, state: SolveState) -> tuple[SolveState, Tes
     is_gaining = at.is_last & (at.progress.slow == 0) & ~direction.is_fresh
     is_gaining &= promise * at.eps**0.5 > test.evidence.allowance - at.ftol_gain
     testable = state.paused & point.is_finite & (state.phase < _state.TESTING) & ~is_gaining
+    testable &= True if state.redirects is None else ~state.redirects
     testable &= ~is_any(
         state.status, Status.CONVERGED, Status.UNBOUNDED, Status.CALLBACK, Status.MAX_EVALS
     )

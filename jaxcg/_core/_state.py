@@ -10,6 +10,7 @@ from jaxcg._core._divergence import StartingPoint
 from jaxcg._core._point import EvaluatedPoint
 from jaxcg._core._stopping._progress import Progress
 from jaxcg._direction._rule import Direction
+from jaxcg._direction._warm_start import Curvature
 from jaxcg.linesearch._noise import LEAST_ROUNDING
 from jaxcg.linesearch._state import SearchMemory
 
@@ -45,6 +46,9 @@ class SolveState(NamedTuple):
     nfev: Array
     njev: Array
     history: Array | None  # For each iteration, a row with the fields of `History`.
+    # Whether `_beginning` has yet to look for a better first direction; `None` if it never will.
+    redirects: Array | None = None
+    curvature: Curvature | None = None  # As of the last step that rounding has not spoilt.
 
     @property
     def is_searching(self) -> Array:

@@ -72,6 +72,19 @@ def update_history(
     )
 
 
+def at_gradient(history: PairHistory, grad: Vector) -> PairHistory:
+    """The same pairs, for a solve whose latest gradient is this."""
+    return history._replace(projection=_project(history.steps, grad, like=history.diagonal))
+
+
+def latest(history: PairHistory) -> tuple[Vector, Array]:
+    """The newest row of `Y`, and its entry of `D`."""
+    slot = (history.count - 1) % history.diagonal.size
+    is_newest = jnp.arange(history.diagonal.size, dtype=jnp.int32) == slot
+    y = [_combine(rows, is_newest) for rows in history.changes]
+    return y, jnp.sum(jnp.where(is_newest, history.diagonal, 0))
+
+
 def apply_inverse_hessian(history: PairHistory, grad: Vector, initial: Preconditioner) -> Vector:
     """`H g`, for the gradient that `update_history` last saw. `initial` applies `H₀`."""
     u = _in_use(history.count, _rows_dot(history.inverse, history.projection))

@@ -12,7 +12,7 @@ from jaxcg._base._xla import reciprocals, together
 from jaxcg._direction import _conjugate_gradient, _diagonal, _history, _restart
 from jaxcg._direction._diagonal import DiagonalScaling
 from jaxcg._direction._history import PairHistory
-from jaxcg._direction._pair import CurvaturePair, curvature_pair
+from jaxcg._direction._pair import curvature_pair
 from jaxcg._direction._restart import RestartState
 from jaxcg._direction._rule import Choice, Direction, Preconditioner, Step, guess_without_curvature
 from jaxcg.methods import Method, Products
@@ -23,7 +23,7 @@ _GAMMA_DECAY = 0.95  # For each iteration, of the largest recent γ.
 
 class LbfgsState(NamedTuple):
     history: PairHistory
-    scaling: DiagonalScaling | None  # Unless the user gave a preconditioner.
+    scaling: DiagonalScaling | None  # Unless the user gave a preconditioner, or asked for none.
     restart: RestartState
     gammas: tuple[Array, ...] | None = None  # With a long memory, the recent γ of each kind of H₀.
 
@@ -32,6 +32,14 @@ def long_memory_of(state: object) -> int:
     """How many pairs the state of any rule holds as a long memory; zero if it has none."""
     is_long = isinstance(state, LbfgsState) and state.gammas is not None
     return state.history.diagonal.shape[-1] if is_long else 0  # type: ignore[attr-defined]
+
+
+class _LatestPair(NamedTuple):
+    """What `γ` is computed from. Both `s` and `y` may have been divided by the same factor."""
+
+    y: Vector
+    s_y: Array
+    is_kept: Array
 
 
 class _InitialMatrix(NamedTuple):
@@ -54,11 +62,13 @@ class Lbfgs:
     restart: Restart
     preconditioner: Preconditioner | None
     is_long: bool = False
+    learns_scales: bool = True  # Unless there is a preconditioner.
     learns_from_any_step: ClassVar[bool] = True
 
     def init(self, x: Vector, zero: Array) -> LbfgsState:
-        scaling = _diagonal.init(x, zero) if self.preconditioner is None else None
-        gammas = (zero,) * (1 if scaling is None else 2) if self.is_long else None
+        learns = self.learns_scales and self.preconditioner is None
+        scaling = _diagonal.init(x, zero) if learns else None
+        gammas = (zero,) * (1 + learns) if self.is_long else None
         return LbfgsState(_history.init(x, self.memory, zero), scaling, _restart.init(zero), gammas)
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
@@ -69,36 +79,50 @@ class Lbfgs:
         keep = pair.has_positive_curvature & ~due
 
         history = _history.update_history(state.history, pair, step.grad, keep)
+        scaling = state.scaling and _diagonal.update_scaling(state.scaling, pair, history.count)
+        counts = _restart.reset_if(~keep, self.restart, counts)
+        latest = _LatestPair(pair.y, pair.ratio * pair.s_y, keep)
+        return self._direction(LbfgsState(history, scaling, counts, state.gammas), latest, step)
+
+    def resume(self, state: LbfgsState, step: Step) -> Direction:
+        """The direction from the pairs of another solve. Only the step's end is read."""
+        history = _history.at_gradient(state.history, step.grad)
+        latest = _LatestPair(*_history.latest(history), history.count > 0)
+        return self._direction(state._replace(history=history), latest, step)
+
+    def needs_high_accuracy(self, direction: Direction) -> None:
+        return None
+
+    def _direction(self, state: LbfgsState, pair: _LatestPair, step: Step) -> Direction:
         if state.scaling is None:
-            scaling, initial = None, self._from_preconditioner(pair, keep, state.gammas)
+            initial = _from_preconditioner(self.preconditioner, pair, step.grad_norm, state.gammas)
         else:
-            scaling = _diagonal.update_scaling(state.scaling, pair, history.count)
-            initial = _from_scaling(scaling, pair, keep, step.grad_norm, state.gammas)
-        vector = _vectors.scale(
-            -1, _history.apply_inverse_hessian(history, step.grad, initial.apply)
-        )
+            initial = _from_scaling(state.scaling, pair, step.grad_norm, state.gammas)
+        newton = _history.apply_inverse_hessian(state.history, step.grad, initial.apply)
+        vector = _vectors.scale(-1, newton)
 
         slope, one = _vectors.dot(step.size.dtype, step.grad, vector), jnp.ones_like(step.size)
         # Without curvature the vector is the steepest descent, divided by its largest entry.
         guess = jnp.where(initial.has_curvature, one, guess_without_curvature(step, slope, 1))
         unit = jnp.where(initial.has_curvature, one, step.grad_norm)
-        counts = _restart.reset_if(~keep, self.restart, counts)
-        state = LbfgsState(history, scaling, counts, initial.gammas if self.is_long else None)
-        return Direction(vector, unit, slope, guess, ~keep, state, Choice(0 * one, ~keep))
+        state, fresh = state._replace(gammas=state.gammas and initial.gammas), ~pair.is_kept
+        return Direction(vector, unit, slope, guess, fresh, state, Choice(0 * one, fresh))
 
-    def needs_high_accuracy(self, direction: Direction) -> None:
-        return None
 
-    def _from_preconditioner(
-        self, pair: CurvaturePair, keep: Array, recent: tuple[Array, ...] | None
-    ) -> _InitialMatrix:
-        """`γ P`, where `γ = s·y / y·Py` as in (7.20) of Nocedal and Wright."""
-        precondition = self.preconditioner
-        assert precondition is not None
-        y_p_y = _vectors.dot(pair.s_y.dtype, pair.y, precondition(pair.y))
-        gammas = _largest_recent([pair.ratio * pair.s_y / y_p_y], recent, keep)
-        gamma = jnp.where(keep, gammas[0], 1)
-        return _InitialMatrix(lambda v: _vectors.scale(gamma, precondition(v)), True, gammas)
+def _from_preconditioner(
+    preconditioner: Preconditioner | None,
+    pair: _LatestPair,
+    grad_norm: Array,
+    recent: tuple[Array, ...] | None,
+) -> _InitialMatrix:
+    """`γ P`, where `γ = s·y / y·Py` as in (7.20) of Nocedal and Wright. With none, `P = I`."""
+    apply, is_given = preconditioner or list, preconditioner is not None
+    y_p_y = _vectors.dot(pair.s_y.dtype, pair.y, apply(pair.y))
+    gammas = _largest_recent([pair.s_y / y_p_y], recent, pair.is_kept)
+    gamma = jnp.where(pair.is_kept, gammas[0], 1 if is_given else 1 / grad_norm)
+    return _InitialMatrix(
+        lambda v: _vectors.scale(gamma, apply(v)), is_given or pair.is_kept, gammas
+    )
 
 
 def _largest_recent(
@@ -113,8 +137,7 @@ def _largest_recent(
 
 def _from_scaling(
     scaling: DiagonalScaling,
-    pair: CurvaturePair,
-    keep: Array,
+    pair: _LatestPair,
     grad_norm: Array,
     recent: tuple[Array, ...] | None,
 ) -> _InitialMatrix:
@@ -126,7 +149,8 @@ def _from_scaling(
     )
     worthwhile = _diagonal.is_worthwhile(scaling, steps, changes, best)
     per_y_p_y, per_y_y, per_changes, per_norm = reciprocals(y_p_y, y_y_sum, changes, grad_norm)
-    s_y, without_pair = pair.ratio * pair.s_y, jnp.where(worthwhile, best * per_changes, per_norm)
+    _, s_y, keep = pair
+    without_pair = jnp.where(worthwhile, best * per_changes, per_norm)
     gammas = _largest_recent([s_y * per_y_p_y, s_y * per_y_y], recent, keep)
     gamma, identity_gamma = together(
         jnp.where(worthwhile, jnp.where(keep, gammas[0], 1), 0),

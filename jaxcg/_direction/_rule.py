@@ -1,7 +1,7 @@
 """The interface that every way of choosing directions has."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -54,7 +54,9 @@ class Step(NamedTuple):
 class DirectionRule(Protocol):
     """A way of choosing directions."""
 
-    learns_from_any_step: ClassVar[bool]  # If not, only from one along its own direction.
+    @property
+    def learns_from_any_step(self) -> bool:
+        """If not, it learns only from a step along its own direction."""
 
     def init(self, x: Vector, zero: Array) -> Any:
         """The rule's state before the first gradient. `zero` has the type of all scalars."""

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcg._base import _vectors, _xla
 from jaxcg._base._vectors import Vector, select
-from jaxcg._direction import _diagonal
+from jaxcg._direction import _diagonal, _rescaled
 from jaxcg._direction._conjugate_gradient import ConjugateGradient, ConjugateGradientState
 from jaxcg._direction._diagonal import DiagonalScaling
 from jaxcg._direction._pair import curvature_pair
@@ -48,38 +48,26 @@ class Scaled:
         dtype, count = step.size.dtype, state.inner.iterations
         is_large = _vectors.dimension(step.grad) >= _LARGE
 
-        def learn(old: tuple[Vector, DiagonalScaling, Array, Array]) -> tuple[Any, ...]:
+        def learn(old: tuple[Any, ...]) -> tuple[Any, ...]:
             vector, grad = _xla.depending_on(old[2], (last.vector, step.grad))
             pair = curvature_pair(last._replace(vector=vector), step._replace(grad=grad))
-            scaling = _diagonal.update_scaling(
-                old[1], pair, count // _STRIDE if is_large else count
-            )
+            pairs = count // _STRIDE if is_large else count
+            scaling = _diagonal.update_scaling(old[1], pair, pairs)
             scales, changed = _choose_scales(dtype, old[0], scaling)
-            x_norm = _vectors.max_norm(dtype, _vectors.entrywise(jnp.divide, step.x, scales))
-            return scales, scaling, changed, x_norm
+            return scales, scaling, changed, *_rescaled.norms(scales, step)
 
-        # The size of x matters only for a fresh start, which is always due to learn.
-        known = (state.scales, state.scaling, step.size < 0, step.x_norm)
-        if is_large:
-            due = (step.size == 0) | (count < _STRIDE // 2) | (count % _STRIDE == 0)
-            scales, scaling, changed, x_norm = _xla.update_if(due, learn, known)
-        else:
-            scales, scaling, changed, x_norm = learn(known)
-
-        grad = _vectors.multiply(scales, step.grad)
-        vector = _vectors.entrywise(jnp.divide, last.vector, scales)
-        scaled_step = step._replace(
-            size=jnp.where(changed, 0, step.size),
-            previous_grad=_vectors.multiply(scales, step.previous_grad),
-            grad=grad,
-            grad_norm=_vectors.max_norm(dtype, grad),
-            x_norm=x_norm,
+        # Only a fresh start needs the true norms, and it is always due to learn. Otherwise the size
+        # of the gradient just keeps products in range, and the last slope shows it well enough.
+        rough_norm = jnp.sqrt(abs(last.slope)) * jnp.sqrt(last.unit)
+        known = (state.scales, state.scaling, step.size < 0, rough_norm, step.x_norm)
+        due = (step.size == 0) | (count < _STRIDE // 2) | (count % _STRIDE == 0)
+        scales, scaling, changed, grad_norm, x_norm = (
+            _xla.update_if(due, learn, known) if is_large else learn(known)
         )
-        new = self.inner.next_direction(
-            last._replace(vector=vector, state=state.inner), scaled_step
-        )
-        vector = _vectors.multiply(scales, new.vector)
-        return new._replace(vector=vector, state=ScaledState(scales, scaling, new.state))
+        size = jnp.where(changed, 0, step.size)
+        step = step._replace(size=size, grad_norm=grad_norm, x_norm=x_norm)
+        new = _rescaled.next_direction(self.inner, scales, last._replace(state=state.inner), step)
+        return new._replace(state=ScaledState(scales, scaling, new.state))
 
     def needs_high_accuracy(self, direction: Direction) -> Array | None:
         return self.inner.needs_high_accuracy(direction._replace(state=direction.state.inner))

@@ -27,7 +27,7 @@ def direction_state(
     vector, count = flat.vector(x), zero.astype(jnp.int32)
     if not vector:  # See below.
         strategy = dataclasses.replace(strategy, memory=0, diagonal=False)
-    direction = init_direction(strategy.direction_rule(vector, preconditioner, False), vector, zero)
+    direction = init_direction(strategy.direction_rule(vector, preconditioner), vector, zero)
     course = _conversion.store_direction(direction, flat, preconditioner is not None)
     if not vector:
         # `optax.tree.map_params` takes this state as a template for any other. A leaf matches both

@@ -21,7 +21,7 @@ from jaxcg._optax._arguments import Given
 from jaxcg._optax._conversion import Flattening
 from jaxcg._optax._origin import Origin, Outcome, find_origin, zero_unless
 from jaxcg._optax._states import VERSION, CGState, ScaleByCGState, ScaleByWolfeLinesearchState
-from jaxcg._problem import _user_rules
+from jaxcg._problem import _user_rules, _x_scale
 from jaxcg._problem._options import Strategy
 from jaxcg._problem._user_rules import UserRules
 from jaxcg.linesearch import LineSearch
@@ -47,24 +47,24 @@ class Rules(NamedTuple):
 
     def direction_rule(self, flat: Flattening, x: Vector) -> DirectionRule:
         # The stored state of "auto" has no room for learnt scales unless it has memory.
-        return self.user.insert_formula(self.strategy).direction_rule(
-            x, self.user.on_vectors(flat.layout), auto_scales=False
-        )
+        strategy = self.user.insert_formula(self.strategy)
+        return strategy.direction_rule(x, self.user.on_vectors(flat.layout))
 
     @property
     def has_preconditioner(self) -> bool:
         return self.user.preconditioner is not None
 
 
-def cg(rules: Rules, given: Given, state: CGState) -> tuple[Tree, CGState]:
+def cg(
+    rules: Rules, scales: list[Array] | None, given: Given, state: CGState
+) -> tuple[Tree, CGState]:
     """Find a direction and search along it. If that fails, restart and search again."""
     flat = Flattening.of(given.params)
-    rule, previous = (
-        rules.direction_rule(flat, flat.vector(given.params)),
-        flat.vector(state.updates),
-    )
+    rule = rules.direction_rule(flat, flat.vector(given.params))
+    previous = flat.vector(state.updates)
     origin = find_origin(rules.strategy.line_search, rule, given, state)
     point, domain = origin.point, origin.searcher.domain
+    rule = _x_scale.rescale(rule, scales, flat.layout, point.x)
     gradient = domain.without_held(point.x, point.grad, _gradient(origin, given))
     norm = _vectors.max_norm(point.value.dtype, gradient)
 

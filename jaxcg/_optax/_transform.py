@@ -12,7 +12,7 @@ from jaxcg._base import _cache, _checks, _traced
 from jaxcg._base._vectors import Tree
 from jaxcg._optax import _arguments, _init, _states, _steps
 from jaxcg._optax._steps import Rules
-from jaxcg._problem import _bounds, _keywords, _options, _search_options
+from jaxcg._problem import _bounds, _keywords, _options, _search_options, _x_scale
 from jaxcg.linesearch import LineSearch
 from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
@@ -28,6 +28,7 @@ def cg(
     restart: Restart | None = None,
     preconditioner: Callable[[Any], Any] | str | None = None,
     bounds: Any = None,
+    x_scale: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Conjugate gradients as an optax optimiser, used like `optax.lbfgs()`.
 
@@ -50,6 +51,7 @@ def cg(
         restart: As for `minimize`.
         preconditioner: As for `minimize`.
         bounds: As for `minimize`. After `optax.apply_updates` the parameters are within them.
+        x_scale: As for `minimize`, but by default the first steps take all variables to be alike.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcg, optax
@@ -67,11 +69,13 @@ def cg(
     strategy = _options.strategy(method, line_search, memory, restart, preconditioner)
     _checks.optional_function("value_fn", value_fn, "of the parameters")
     function = preconditioner if callable(preconditioner) else None
+    x_scale = None if function else _x_scale.check(x_scale)
 
     def init(params: Tree) -> _states.CGState:
         x = _arguments.zeros(params)
         if jax.tree.leaves(x):
             _bounds.parse(bounds, x)  # So that a mistake shows at once.
+            _x_scale.parse(x_scale, x)
         return _init.cg_state(strategy, function, x)
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> tuple[Tree, Any]:
@@ -80,7 +84,11 @@ def cg(
         if not jax.tree.leaves(params):  # A mask has left this stage nothing to do.
             return updates, state
         given = _arguments.gather(updates, params, extra, fun, state.point, bounds)
-        return _run(fun, _steps.cg, Rules.trace(strategy, function, given.params), given, state)
+        rules, scales = (
+            Rules.trace(strategy, function, given.params),
+            _x_scale.parse(x_scale, given.params),
+        )
+        return _run(fun, _steps.cg, rules, scales, given, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -1,7 +1,7 @@
 """Bounds: from any of the forms that a user may write to one pair of arrays for each variable."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from jaxcg._base._checks import is_traced
 from jaxcg._base._vectors import Tree
 from jaxcg._core._domain import Box, Domain
 from jaxcg._problem._layout import Layout
+from jaxcg._problem._prefix import match
 
 _SIDES = {"lower": -np.inf, "upper": np.inf}
 
@@ -58,9 +59,7 @@ def parse(bounds: Any, variables: Tree, axes: Any = None) -> Bounds | None:
     if len(axes) != 2:
         raise ValueError(f"bounds_axes must be an axis, None, or a pair of those, not {axes!r}.")
     lower, upper = (
-        list(
-            zip(_match(name, side, variables), _match("bounds_axes", axis, variables), strict=True)
-        )
+        list(zip(match(name, side, variables), match("bounds_axes", axis, variables), strict=True))
         for name, side, axis in zip(("lower bound", "upper bound"), sides, axes, strict=True)
     )
     pairs = [
@@ -118,33 +117,6 @@ def _length(thing: Any) -> int | None:
     return len(thing) if is_sequence else None
 
 
-def _match(name: str, given: Any, node: Tree, path: str = "x0") -> Iterator[Any]:
-    """What a prefix of the variables' tree has for each variable under `node`."""
-    children, branches = _children(node), _children(given)
-    if given is None or children is None or branches is None or node is None:
-        yield from [given] * len(jax.tree.leaves(node))
-        return
-    if extra := branches.keys() - children.keys():
-        raise ValueError(f"The {name} has an entry for {path}{min(extra)}, which does not exist.")
-    if missing := [
-        key for key, child in children.items() if key not in branches and child is not None
-    ]:
-        raise ValueError(
-            f"The {name} has nothing for {path}{missing[0]}. Give it the structure of x0, with "
-            "None for a free part."
-        )
-    for key, child in children.items():
-        yield from _match(name, branches.get(key), child, path + key)
-
-
-def _children(node: Any) -> dict[str, Any] | None:
-    """A node's children by their keys, or `None` for a leaf."""
-    if jax.tree_util.all_leaves([node]):
-        return None
-    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node)
-    return {jax.tree_util.keystr(key): child for key, child in pairs}
-
-
 def _for_variable(name: str, variable: Any, *given: tuple[Any, Any]) -> tuple[Any, Any]:
     """The two bounds of one variable, each given with its batch axis."""
     dtype = jax.dtypes.canonicalize_dtype(variable.dtype)
@@ -186,8 +158,8 @@ def _as_array(what: str, bound: Any, axis: Any, default: float, shape: tuple[int
     if len(own) > len(shape) or not fits:
         raise ValueError(
             f"{what} has shape {own}, which does not broadcast to the variable's shape {shape}. In "
-            "minimize_batch, pass bounds_axes, with an axis for each side that differs between "
-            "the problems."
+            "minimize_batch, mark a start that all problems share with None in in_axes, and give "
+            "bounds_axes an axis for each side that differs between the problems."
         )
     return array.reshape(batch + (1,) * (len(shape) - len(own)) + own)
 

@@ -1,6 +1,7 @@
 """The options of a solve: checking them, and choosing what `"auto"` and `None` stand for."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -22,7 +23,8 @@ from jaxcg._direction._conjugate_gradient import ConjugateGradient
 from jaxcg._direction._lbfgs import Lbfgs, LbfgsConjugateGradient
 from jaxcg._direction._rule import DirectionRule, Preconditioner
 from jaxcg._direction._scaled import Scaled
-from jaxcg._problem import _objective, _tuning
+from jaxcg._problem import _curvature, _objective, _tuning, _x_scale
+from jaxcg._problem._layout import Layout
 from jaxcg._problem._monitor import Callback
 from jaxcg.linesearch import LineSearch
 from jaxcg.methods import Method
@@ -30,6 +32,9 @@ from jaxcg.methods._restart import Restart
 
 MAX_HISTORY = 10**7  # 240 MB in float64.
 MAX_MEMORY = 1000  # Each iteration works on a square matrix of this order.
+
+_SCALINGS = ("diagonal", "none")
+_FEW_VARIABLES = 2**14  # With more, a look at the start's sizes would show in a short solve's time.
 
 _AUTO_PLAIN = methods.dai_kou()
 _AUTO_SEARCH = linesearch.wolfe()
@@ -47,6 +52,7 @@ class Strategy:
         restart: The restart rules, or `None` for the method's own.
         diagonal: Whether the user asked for the learnt diagonal as the preconditioner.
         lbfgs: Whether the user asked for L-BFGS by name, so that it is used at any size.
+        unscaled: Whether the user asked for no learnt diagonal at all.
     """
 
     method: Method | None
@@ -55,12 +61,13 @@ class Strategy:
     restart: Restart | None = static_field()
     diagonal: bool = static_field(default=False)
     lbfgs: bool = static_field(default=False)
+    unscaled: bool = static_field(default=False)
 
     def direction_rule(
         self,
         x: Vector,
         preconditioner: Preconditioner | None,
-        auto_scales: bool = True,
+        scales_unasked: bool = False,
         long_memory: int = 0,
     ) -> DirectionRule:
         """The rule for variables like `x`.
@@ -68,22 +75,25 @@ class Strategy:
         Args:
             x: Only its shapes and types are read.
             preconditioner: The user's function, in a form that takes the solver's vectors.
-            auto_scales: Whether `"auto"` learns a diagonal unasked, even without memory.
+            scales_unasked: Whether even a rule without memory learns a diagonal by default.
             long_memory: The pairs that L-BFGS keeps by default, if not the usual number.
         """
         is_auto, memory = self.method is None, self.memory
+        lbfgs = functools.partial(
+            Lbfgs, preconditioner=preconditioner, learns_scales=not self.unscaled
+        )
         if memory is None and is_auto and long_memory:
-            return Lbfgs(long_memory, self.restart or Restart(), preconditioner, is_long=True)
+            return lbfgs(long_memory, self.restart or Restart(), is_long=True)
         if memory is None:
             memory = _tuning.usual_memory(x, at_any_size=self.lbfgs) if is_auto else 0
         if memory and is_auto:
-            return Lbfgs(memory, self.restart or Restart(), preconditioner)
+            return lbfgs(memory, self.restart or Restart())
         method = self.method or _AUTO_PLAIN
         restart = self.restart or method._restart
         if memory:
-            return LbfgsConjugateGradient(method, restart, Lbfgs(memory, Restart(), preconditioner))
+            return LbfgsConjugateGradient(method, restart, lbfgs(memory, Restart()))
         rule = ConjugateGradient(method, restart, preconditioner)
-        scaled = self.diagonal or (is_auto and auto_scales and preconditioner is None)
+        scaled = self.diagonal or (scales_unasked and preconditioner is None and not self.unscaled)
         return Scaled(rule) if scaled else rule
 
 
@@ -101,12 +111,15 @@ def strategy(
             f"restart must be None or such as jaxcg.Restart(every=50), not {restart!r}."
         )
     memory = None if memory is None else _checks.size("memory", memory, int(lbfgs), MAX_MEMORY)
-    if diagonal := isinstance(preconditioner, str):
-        if _checks.spelling(preconditioner) != "diagonal":
-            raise _checks.unknown("preconditioner", preconditioner, ["diagonal"])
-    else:
+    scaling = _checks.spelling(preconditioner) if isinstance(preconditioner, str) else None
+    if scaling is None:
         _checks.optional_function("preconditioner", preconditioner, 'v -> P v, or "diagonal"')
-    return Strategy(method, linesearch.get(line_search), memory, restart, diagonal, lbfgs)
+    elif scaling not in _SCALINGS:
+        raise _checks.unknown("preconditioner", preconditioner, _SCALINGS)
+    search = linesearch.get(line_search)
+    return Strategy(
+        method, search, memory, restart, scaling == "diagonal", lbfgs, scaling == "none"
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -127,7 +140,9 @@ class Options:
     progress: bool = static_field()
     jac: Any = static_field(default=None)  # `None`, a mode of `_objective`, or a `Callback`.
     ftol: Any = None
+    x_scale: Any = None
     curvature: Any = None  # What an earlier solve has learnt.
+    keeps_curvature: bool = static_field(default=False)
 
     def iteration(
         self,
@@ -136,14 +151,19 @@ class Options:
         preconditioner: Preconditioner | None,
         domain: Domain,
         tuning: _tuning.Tuning,
+        layout: Layout | None = None,
     ) -> Iteration:
         """The iteration for variables like `x`, given a preconditioner that takes them."""
         max_iter = default_max_iter(x) if self.max_iter is None else self.max_iter
         max_evals = _checks.MAX_COUNT if self.max_evals is None else self.max_evals
-        rule = self.strategy.direction_rule(x, preconditioner, long_memory=tuning.long_memory)
+        # With a `gtol`, a named method is its formula and nothing more.
+        scales_unasked = self.strategy.method is None or self.gtol is None
+        rule = self.strategy.direction_rule(x, preconditioner, scales_unasked, tuning.long_memory)
+        learns_scales = isinstance(rule, Scaled) or (isinstance(rule, Lbfgs) and rule.learns_scales)
+        guesses_scales = learns_scales and preconditioner is None and self.x_scale is None
         eps, line_search = _point.value_eps(x, value_dtype), self.strategy.line_search
         return Iteration(
-            direction_rule=rule,
+            direction_rule=_x_scale.rescale(rule, self.x_scale, layout or Layout.of(x), x),
             searcher=LineSearcher(
                 line_search, tuning.accuracy(rule), domain, eps, tuning.keeps_probes
             ),
@@ -151,6 +171,7 @@ class Options:
             max_iter=_counter(max_iter),
             max_evals=_counter(max_evals),
             history=self.history,
+            guesses_scales=guesses_scales and _vectors.dimension(x) <= _FEW_VARIABLES,
         )
 
 
@@ -182,6 +203,8 @@ def options(
     restart: Any = None,
     jac: Any = None,
     ftol: Any = None,
+    x_scale: Any = None,
+    curvature: Any = None,
 ) -> Options:
     """Check the keywords of `minimize`."""
     if _checks.is_traced(norm) or norm not in (2, math.inf):
@@ -205,7 +228,7 @@ def options(
         gtol=None if gtol is None else _checks.not_negative("gtol", gtol),
         max_iter=limit("max_iter", max_iter, 0),
         max_evals=limit("max_evals", max_evals, 1),
-        preconditioner=None if chosen.diagonal else preconditioner,
+        preconditioner=preconditioner if callable(preconditioner) else None,
         callback=None if callback is None else Callback(callback),
         norm=float(norm),
         relative=bool(relative),
@@ -214,6 +237,10 @@ def options(
         progress=_checks.flag("progress", progress),
         jac=_jac(jac),
         ftol=None if ftol is None else _checks.not_negative("ftol", ftol),
+        # A preconditioner of the user's gives the same directions in any variables.
+        x_scale=None if callable(preconditioner) else _x_scale.check(x_scale),
+        curvature=_curvature.check(curvature),
+        keeps_curvature=curvature is not None and curvature is not False,
     )
 
 

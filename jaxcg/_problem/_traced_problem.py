@@ -18,7 +18,18 @@ from jaxcg._base._vectors import Vector
 from jaxcg._core import _loop
 from jaxcg._core._iteration import Iteration
 from jaxcg._core._state import DONE, SolveState
-from jaxcg._problem import _bounds, _monitor, _objective, _outputs, _tuning, _user_rules, _variables
+from jaxcg._direction import _warm_start
+from jaxcg._problem import (
+    _bounds,
+    _curvature,
+    _monitor,
+    _objective,
+    _outputs,
+    _tuning,
+    _user_rules,
+    _variables,
+    _x_scale,
+)
 from jaxcg._problem._bounds import Bounds
 from jaxcg._problem._layout import Layout
 from jaxcg._problem._objective import TracedObjective
@@ -51,9 +62,7 @@ class TracedProblem:
     rules: UserRules
     options: Options  # Without the user's formula, preconditioner and `jac`.
     frame: Frame | None  # Only a callback needs it.
-    long_memory: int | None = static_field(
-        default=None
-    )  # By default, as the objective's cost says.
+    long_memory: int | None = static_field(default=None)  # Otherwise as the objective's cost says.
 
     @property
     def layout(self) -> Layout:
@@ -80,13 +89,17 @@ class TracedProblem:
             self.rules.on_vectors(self.layout),
             _bounds.domain(self.bounds, self.layout, x),
             tuning,
+            self.layout,
         )
         if options.callback is None and not options.progress:
             return iteration
         line = _monitor.ProgressLine()
 
         def monitor(state: SolveState, moved: Array) -> Array:
-            result, stop = self.result(state._replace(history=None)), jnp.zeros_like(moved)
+            result, stop = (
+                self.result(state._replace(history=None, curvature=None)),
+                jnp.zeros_like(moved),
+            )
             if options.progress:
                 stop |= line.update(result, iteration.tolerance.grad_norm(state.iterate), moved)
             if (callback := options.callback) is not None:
@@ -104,7 +117,11 @@ class TracedProblem:
             typed = functools.partial(
                 _sharding.typed, _sharding.explicit_mesh(x), _sharding.varying_axes(x)
             )
-            return typed(self.iteration(x).init(x, aux, typed(zero)))
+            iteration, zero, curvature = self.iteration(x), typed(zero), None
+            if self.options.keeps_curvature:
+                empty = _warm_start.learnt(iteration.direction_rule.init(x, zero))
+                curvature = _curvature.conform(self.options.curvature, empty)
+            return typed(iteration.init(x, aux, zero, curvature))
 
     def solve(self, state: SolveState, until: Array | None = None) -> SolveState:
         """Run to the end, or until `until` iterations are complete."""
@@ -137,6 +154,7 @@ def result_of(state: SolveState, unpack: Callable[[Vector], Any], value_dtype: A
         nfev=state.nfev,
         njev=state.njev,
         history=history,
+        curvature=state.curvature,
     )
 
 
@@ -201,12 +219,16 @@ def trace_problem(
     strategy, rules = _user_rules.trace_rules(
         options.strategy, options.preconditioner, variables, frame.fill_gradient, dtype
     )
+    x_scale = _x_scale.parse(options.x_scale, frame.fill_gradient(variables))
     problem = TracedProblem(
         TracedObjective(traced, jac, mode, Layout.of(variables)),
         bounds,
         rules,
-        dataclasses.replace(options, strategy=strategy, preconditioner=None, jac=None),
+        dataclasses.replace(
+            options, strategy=strategy, preconditioner=None, jac=None, x_scale=x_scale
+        ),
         frame if options.callback else None,
+        _warm_start.long_memory_of(options.curvature) if options.curvature else None,
     )
     return problem, variables
 

@@ -1,5 +1,6 @@
 """`scipy_method`: the solver behind `scipy.optimize.minimize`."""
 
+import collections
 import dataclasses
 import math
 import warnings
@@ -23,6 +24,7 @@ from jaxcg.methods._restart import Restart
 _GTOL = 1e-5  # The default of SciPy's CG.
 _FORWARD_GTOL = 1e-7  # Forward differences cannot show a gradient to be smaller than this.
 _STOPPED_BY_CALLBACK = 99  # The status that all of SciPy's methods give.
+_PAIRS = 10  # In `hess_inv`, as in that of L-BFGS-B.
 _CALLER = 3  # The stack level of whoever called `scipy.optimize.minimize`.
 
 
@@ -91,7 +93,7 @@ def scipy_method(
         line_search: As for `minimize`.
         memory: As for `minimize`.
         restart: As for `minimize`.
-        preconditioner: `"diagonal"`, as for `minimize`.
+        preconditioner: `"diagonal"` or `"none"`, as for `minimize`.
         ftol: As for `minimize`: succeed also when at most `ftol * |f|` is left to gain. SciPy's own
             methods look at the last step's fall instead, and so stop on any plateau.
         maxfun: The most calls of `fun`. As in SciPy, differences may exceed it by one iteration.
@@ -100,6 +102,7 @@ def scipy_method(
     Returns:
         A `scipy.optimize.OptimizeResult`. Its `status` is a `Status` code, or SciPy's 99 after
         `StopIteration`. `nfev` counts the calls of `fun`, including those for differences.
+        `hess_inv` is an operator built from the last steps, as rough as that of L-BFGS-B.
 
     Examples:
         >>> import jaxcg
@@ -137,16 +140,17 @@ def scipy_method(
     if c1 is not None or c2 is not None:
         line_search = _search_options.with_constants(line_search or "strong-wolfe", c1, c2)
     if callable(preconditioner):
-        raise TypeError('scipy_method takes only preconditioner="diagonal". Use jaxcg.minimize.')
+        raise TypeError('scipy_method takes only preconditioner="diagonal" or "none", no function.')
     if maxiter is not None:
         maxiter = math.ceil(min(_checks.not_negative("maxiter", maxiter), _checks.MAX_COUNT))
     if maxfun is not None:
         maxfun = math.ceil(min(_checks.not_negative("maxfun", maxfun), _checks.MAX_COUNT))
     norm = _checks.number("norm", norm, lambda v: abs(v) > 0, "an order other than 0")
     notify = _notifier(_checks.optional_function("callback", callback, "of x"))
-    iterates = [x.copy()]
+    iterates, latest = [x.copy()], collections.deque[Any](maxlen=_PAIRS + 1)
 
     def observe(x: np.ndarray, value: float, grad: np.ndarray) -> Status | None:
+        latest.append((x.copy(), grad.copy()))
         if return_all:
             iterates.append(x.copy())
         if notify(OptimizeResult(x=x, fun=value, jac=grad)):
@@ -168,8 +172,7 @@ def scipy_method(
         )
         objective.value(x)  # Shows the precision of values, and is not computed again.
         options = dataclasses.replace(options, norm=norm, jac=None)  # SciPy allows any order.
-        observer = observe if callback or return_all or maxfun is not None else None
-        return _host.solve(objective, x, options, box, observer)
+        return _host.solve(objective, x, options, box, observe)
 
     solution = solve(x, maxiter)
     for order in ORDERS[ORDERS.index(differences.order) + 1 :] if jac is None else ():
@@ -190,6 +193,7 @@ def scipy_method(
         nit=solution.nit,
         nfev=objective.nfev,
         njev=objective.njev,
+        hess_inv=_inverse_hessian([objective.start, *latest][-_PAIRS - 1 :], x.size),
     )
     if return_all:
         result.allvecs = iterates
@@ -199,6 +203,16 @@ def scipy_method(
         if not result.success:
             warnings.warn(result.message, OptimizeWarning, stacklevel=_CALLER)
     return result
+
+
+def _inverse_hessian(points: list[Any], size: int) -> Any:
+    """The L-BFGS matrix of the steps between these points, each of which has its gradient."""
+    from scipy.optimize import LbfgsInvHessProduct
+
+    with np.errstate(all="ignore"):
+        s, y = np.diff(np.reshape(points, (-1, 2, size)), axis=0).swapaxes(0, 1)
+        is_convex = np.sum(s * y, axis=1) > np.finfo(float).tiny
+    return LbfgsInvHessProduct(s[is_convex], y[is_convex])
 
 
 def _box(bounds: Any, x: np.ndarray) -> Bounds | None:

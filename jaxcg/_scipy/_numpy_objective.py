@@ -20,6 +20,7 @@ class NumpyObjective:
         nfev: Calls of `fun`, including those for differences.
         njev: Gradients computed.
         value_dtype: float32 if `fun` has returned that, else float64.
+        start: The first point whose gradient was computed, with that gradient.
     """
 
     def __init__(
@@ -30,6 +31,7 @@ class NumpyObjective:
         self.joint, self.has_cheap_values = jac is True or wrapped, jac is None
         self.differences, self.nfev, self.njev = differences, 0, 0
         self.value_dtype: Any = np.float64
+        self.start: tuple[np.ndarray, np.ndarray] | None = None
         self._fun, self._jac, self._args = functools.partial(_call, fun, args), jac, args
         self._x, self._value = np.empty(0), np.nan
         self._gradient: np.ndarray | None = None
@@ -54,6 +56,11 @@ class NumpyObjective:
         return self._value
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
+        gradient = self._compute_gradient(x)
+        self.start = self.start or (x, gradient)
+        return gradient
+
+    def _compute_gradient(self, x: np.ndarray) -> np.ndarray:
         value = self.value(x)
         if self._jac is None:
             # Where there is no value, n more calls would say nothing new.

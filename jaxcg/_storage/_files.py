@@ -81,6 +81,7 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
         for part, tree in (("fixed", like._frame), ("aux", like._run.iterate.aux))
     )
     run = _format.from_parts(parts | {"aux": aux}, manifest.get("step_version"))
+    run = run._replace(curvature=run.curvature or like._run.curvature)  # It may have no arrays.
     return dataclasses.replace(like, _frame=frame, _run=run)
 
 
@@ -127,8 +128,7 @@ def _convert(
         old = {k: _decode(arrays[k], types[k], None) for k in types if k not in renamed.values()}
         parts = _release_1.from_arrays(old) if version == 1 else _release_2.convert(_grouped(old))
         run = _format.from_parts(parts, step_version=None)
-        run = _release_1.with_scales_like(run, like._run) if version == 1 else run
-        leaves = _numbered(_format.to_parts(run))
+        leaves = _numbered(_format.to_parts(_release_1.with_scales_like(run, like._run)))
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: its arrays do not match its manifest.") from error
     return (

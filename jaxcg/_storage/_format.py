@@ -46,6 +46,7 @@ CONJUGACY = _names("direction.", "iterations preconditioned_gradient squared_len
 PAIRS = _names("curvature.", "steps changes inverse diagonal projection pairs")
 SUMS = _names("curvature.", "step_sums change_sums summed_pairs")
 GAMMAS, SCALES = "curvature.gammas", "curvature.scales"
+KEPT = "kept_curvature."  # The keys of `result.curvature` follow it.
 HAGER_ZHANG = _names("line_search.", "weight average approximate descent")
 
 _CONTROL = _names("step.", "phase paused status")
@@ -67,6 +68,7 @@ def named(*groups: tuple[list[str], Any]) -> Parts:
 def to_parts(run: SolveState) -> Parts:
     """The state's own arrays. Those of a state from `jax.eval_shape` need be no more than types."""
     *direction, rule, _ = run.direction
+    kept = run.curvature or {}
     learnt: list[tuple[list[str], Any]] = []
     if isinstance(rule, LbfgsState):
         learnt = [
@@ -83,6 +85,7 @@ def to_parts(run: SolveState) -> Parts:
         *((START, run.start), (BEST, run.best), (DIRECTION, direction), *learnt),
         (HAGER_ZHANG, run.search_memory.rule_state),
         (["status"], [_final_status(run)]),
+        ([KEPT + name for name in kept], [[*a] if type(a) is tuple else a for a in kept.values()]),
         *((_CONTROL, (run.phase, run.paused, run.status)), (_SEARCH, run.search_memory[:-1])),
         *((_RESTART, rule.restart), (_PROGRESS, run.progress)),
     )
@@ -115,6 +118,11 @@ def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState
         iterations, *preconditioned = read(CONJUGACY)
         rule = ConjugateGradientState(iterations, restart, *preconditioned)
         rule = rule if sums is None else ScaledState(parts[SCALES], sums, rule)
+    kept = {
+        name.removeprefix(KEPT): tuple(part) if type(part) is list else part
+        for name, part in parts.items()
+        if name.startswith(KEPT)
+    }
     line_search = HagerZhangState(*read(HAGER_ZHANG)) if HAGER_ZHANG[0] in parts else ()
     return SolveState(
         EvaluatedPoint(*read(POINT)),
@@ -124,6 +132,7 @@ def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState
         _progress.Progress(*read(_PROGRESS)),
         BestPoint(*read(BEST)),
         *read(_CONTROL + COUNTS),
+        curvature=kept or None,
     )
 
 

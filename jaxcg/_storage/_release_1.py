@@ -72,7 +72,7 @@ def _learnt(run: Run) -> Parts:
 def with_scales_like(run: SolveState, like: SolveState) -> SolveState:
     """The state with scales that have yet to be learnt, if only `like` has any.
 
-    Without memory, `"auto"` of this release had none, and a state does not say whose it is.
+    Without memory, `"auto"` of this release had none. Nor had a named method, up to release 1.1.2.
     """
     direction, wanted = run.direction, like.direction.state
     if not (

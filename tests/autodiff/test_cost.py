@@ -34,11 +34,16 @@ def test_a_solve_that_is_not_differentiated_holds_the_objective_at_most_twice():
     assert 1 <= plain().count(".tan ") <= 2
 
 
-def test_only_the_derivative_of_x_needs_a_linear_solve():
-    loops = plain().count("stablehlo.while")
-    assert lowered(jax.grad(lambda theta: solve(theta).fun)).count("stablehlo.while") == loops
-    # One loop solves the system, after two nested ones have found scales for it.
-    assert lowered(jax.grad(lambda theta: solve(theta).x[0])).count("stablehlo.while") == loops + 3
+def test_only_the_derivative_of_x_solves_a_system_for_its_tangent():
+    def loops(field):
+        def total(theta):
+            result = jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(x) - theta[0] * x), np.zeros(100))
+            return jnp.sum(getattr(result, field))
+
+        return lowered(jax.grad(total)).count("stablehlo.while")
+
+    # One loop solves the system, and two nested ones refine its solution.
+    assert loops("x") == loops("fun") + 3
 
 
 def test_what_reverse_mode_keeps_does_not_grow_with_the_iterations():

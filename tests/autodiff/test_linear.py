@@ -17,7 +17,8 @@ RIGHT = BASIS.sum(axis=1)  # Equal parts of every eigenvector.
 @jax.jit
 def solve(matrix, right, max_iter=10_000):
     eps = float(jnp.finfo(right.dtype).eps)
-    return _linear.solve(lambda v: [matrix @ v[0]], lambda v: v, [right], None, eps, max_iter)[0]
+    found, holds = _linear.solve(lambda v: [matrix @ v[0]], list, [right], None, eps, max_iter)
+    return jnp.where(holds, found[0], jnp.nan)
 
 
 def with_spectrum(eigenvalues):

@@ -1,0 +1,51 @@
+"""Any rule in the variables `z = x / scales`, in which it makes its usual directions."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import _vectors
+from jaxcg._base._vectors import Vector, entrywise, multiply
+from jaxcg._direction._rule import Direction, DirectionRule, Step
+
+
+@dataclasses.dataclass(frozen=True)
+class Rescaled:
+    """The rule `inner`, with the scales that the user has given. Its state is that rule's."""
+
+    inner: DirectionRule
+    scales: Vector
+
+    @property
+    def learns_from_any_step(self) -> bool:
+        return self.inner.learns_from_any_step
+
+    def init(self, x: Vector, zero: Array) -> object:
+        return self.inner.init(x, zero)
+
+    def next_direction(self, last: Direction, step: Step) -> Direction:
+        x, (grad_norm, x_norm) = (
+            entrywise(jnp.divide, step.x, self.scales),
+            norms(self.scales, step),
+        )
+        # Each variable's typical size is now 1, so that is the least by which to size a first step.
+        step = step._replace(x=x, grad_norm=grad_norm, x_norm=jnp.maximum(x_norm, 1))
+        return next_direction(self.inner, self.scales, last, step)
+
+    def needs_high_accuracy(self, direction: Direction) -> Array | None:
+        return self.inner.needs_high_accuracy(direction)
+
+
+def norms(scales: Vector, step: Step) -> list[Array]:
+    """The largest entries of the gradient and of the point, in the scaled variables."""
+    vectors = [multiply(scales, step.grad), entrywise(jnp.divide, step.x, scales)]
+    return _vectors.reduce(step.size.dtype, max_norms=vectors)
+
+
+def next_direction(rule: DirectionRule, scales: Vector, last: Direction, step: Step) -> Direction:
+    """The rule's direction, back in the user's variables. The step's norms are already scaled."""
+    previous_grad, grad = (multiply(scales, g) for g in (step.previous_grad, step.grad))
+    last = last._replace(vector=entrywise(jnp.divide, last.vector, scales))
+    new = rule.next_direction(last, step._replace(previous_grad=previous_grad, grad=grad))
+    return new._replace(vector=multiply(scales, new.vector))

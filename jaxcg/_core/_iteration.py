@@ -112,6 +112,7 @@ class Iteration:
             self.eps,
             max_evals=jnp.where(searching, state.evaluations_left(self.max_evals, self.eps), 1),
             high_accuracy=high_accuracy,
+            unit=direction.unit,
         )
 
     def ends_solve(self, start: StartingPoint, point: EvaluatedPoint) -> Array:

@@ -77,7 +77,12 @@ class Origin:
         return Outcome(point, zero, status, count, count, *select(self.unchanged, stored, fresh))
 
     def search(
-        self, before: Outcome, direction: Vector, guess: Array, high_accuracy: Array | None = None
+        self,
+        before: Outcome,
+        direction: Vector,
+        guess: Array,
+        unit: Array,
+        high_accuracy: Array | None = None,
     ) -> Outcome:
         """Search along `direction`, which costs nothing if it does not point downhill."""
         point, rule, eps = self.point, self.searcher.rule, self.searcher.eps
@@ -85,7 +90,9 @@ class Origin:
         slope = jnp.where(non_finite, 0, _vectors.dot(guess.dtype, point.grad, direction))
         guess = jnp.minimum(guess, before.longest_guess)
         search = _start.start_search(
-            rule, before.search_memory, point.value, slope, guess, eps, high_accuracy=high_accuracy
+            *(rule, before.search_memory, point.value, slope, guess, eps),
+            high_accuracy=high_accuracy,
+            unit=unit,
         )
         search, trial = self.searcher.run(
             self.objective, search, point, direction, lambda *_: False, None

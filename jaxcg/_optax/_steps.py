@@ -78,7 +78,8 @@ def cg(
         )
         new = domain.restrict(point.x, point.grad, rule.next_direction(last, step))
         outcome = outcome._replace(status=start.status)
-        outcome = origin.search(outcome, new.vector, new.guess, rule.needs_high_accuracy(new))
+        high_accuracy = rule.needs_high_accuracy(new)
+        outcome = origin.search(outcome, new.vector, new.guess, new.unit, high_accuracy)
         new = domain.as_taken(point.x, point.grad, outcome.step, new)
         again = (outcome.step == 0) & ~new.is_fresh
         # A step that was too long for one direction says nothing about another.
@@ -125,7 +126,7 @@ def search(
     scale = _vectors.safe_scale(norm, updates)  # So that the slope stays in range.
     guess = jnp.where(keep & (state.learning_rate > 0), state.learning_rate, 1) / scale
     outcome = origin.search(
-        origin.before_search(state, norm), _vectors.scale(scale, updates), guess
+        origin.before_search(state, norm), _vectors.scale(scale, updates), guess, 1 / scale
     )
     return origin.finish_update(state, outcome, 1 / scale)
 

@@ -5,6 +5,7 @@ from typing import Any
 from jaxcg import linesearch
 from jaxcg._base import _checks
 from jaxcg.linesearch import LineSearch
+from jaxcg.linesearch._conditions import Armijo
 
 
 def with_constants(line_search: str | LineSearch, c1: Any, c2: Any) -> LineSearch:
@@ -18,4 +19,6 @@ def with_constants(line_search: str | LineSearch, c1: Any, c2: Any) -> LineSearc
             "c1 and c2 go with the name of a line search. An object has its own: write, say, "
             "jaxcg.linesearch.strong_wolfe(c2=0.4)."
         )
+    if c2 is not None and isinstance(search, Armijo):
+        raise ValueError("The search armijo has no curvature condition, so it takes no c2.")
     return getattr(linesearch, _checks.spelling(line_search).replace("-", "_"))(**constants)

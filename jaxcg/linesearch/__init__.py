@@ -5,11 +5,16 @@ default constants. Any search goes with any method.
 """
 
 from jaxcg._base import _checks
-from jaxcg.linesearch._conditions import LineSearch, hager_zhang, strong_wolfe, wolfe
+from jaxcg.linesearch._conditions import LineSearch, armijo, hager_zhang, strong_wolfe, wolfe
 
-__all__ = ["NAMES", "LineSearch", "get", "hager_zhang", "strong_wolfe", "wolfe"]
+__all__ = ["NAMES", "LineSearch", "armijo", "get", "hager_zhang", "strong_wolfe", "wolfe"]
 
-_BY_NAME = {"wolfe": wolfe(), "strong-wolfe": strong_wolfe(), "hager-zhang": hager_zhang()}
+_BY_NAME = {
+    "wolfe": wolfe(),
+    "strong-wolfe": strong_wolfe(),
+    "hager-zhang": hager_zhang(),
+    "armijo": armijo(),
+}
 
 NAMES: tuple[str, ...] = tuple(_BY_NAME)
 """The names of the line searches."""

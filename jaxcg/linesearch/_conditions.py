@@ -1,7 +1,7 @@
-"""The three line searches. They share one way of bracketing, and differ in what they accept."""
+"""The line searches, with their constants and the conditions on which they accept a step."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,10 @@ class LineSearch:
     c2: Any
     max_trials: Any
     probe: bool = dataclasses.field(metadata={"static": True})
+
+    # Whether the conditions are all that a step must meet. It is no field, since result files hold
+    # a checksum of the fields.
+    _first_acceptable: ClassVar[bool] = False
 
     def _curvature_condition(self, start: Point, trial: Point) -> Array:
         return trial.slope >= self.c2 * start.slope
@@ -108,7 +112,45 @@ class HagerZhang(LineSearch):
         )
 
 
-def in_dtype(rule: LineSearch, like: Array) -> LineSearch:
+@register_distinct
+@dataclasses.dataclass(frozen=True)
+class FirstWolfe(Wolfe):
+    """The first trial that meets the Wolfe conditions."""
+
+    _first_acceptable = True
+
+
+@register_distinct
+@dataclasses.dataclass(frozen=True)
+class FirstStrongWolfe(StrongWolfe):
+    """The first trial that meets the strong Wolfe conditions."""
+
+    _first_acceptable = True
+
+
+@register_distinct
+@dataclasses.dataclass(frozen=True)
+class FirstHagerZhang(HagerZhang):
+    """The first trial that meets the Wolfe or the approximate Wolfe conditions."""
+
+    _first_acceptable = True
+
+
+@register_distinct
+@dataclasses.dataclass(frozen=True)
+class Armijo(LineSearch):
+    """Backtracking to sufficient decrease. `c2` only tells when a step is far too short."""
+
+    shrink: Any
+    initial_step: Any
+
+    _first_acceptable = True
+
+
+Rule = TypeVar("Rule", bound=LineSearch)
+
+
+def in_dtype(rule: Rule, like: Array) -> Rule:
     """The same search, with its constants in the type of `like`."""
     return jax.tree.map(lambda constant: jnp.asarray(constant, like.dtype), rule)
 
@@ -126,7 +168,12 @@ def _checked(
 
 
 def wolfe(
-    c1: float = 1e-4, c2: float = 0.9, *, max_trials: int = _MAX_TRIALS, probe: bool = True
+    c1: float = 1e-4,
+    c2: float = 0.9,
+    *,
+    max_trials: int = _MAX_TRIALS,
+    probe: bool = True,
+    first_acceptable: bool = False,
 ) -> LineSearch:
     """A search for `φ(t) <= φ(0) + c1 t φ'(0)` and `φ'(t) >= c2 φ'(0)`.
 
@@ -138,18 +185,30 @@ def wolfe(
         max_trials: The most gradients that one search may use.
         probe: Whether to aim the first trial from evaluations of the value alone. Turn it off if
             a value costs as much as a gradient.
+        first_acceptable: Whether to accept the first point that meets the conditions, as most
+            papers do. There are then no probes. Otherwise the search also aims at the line's
+            minimum.
     """
+    if _checks.flag("first_acceptable", first_acceptable):
+        return FirstWolfe(*_checked(c1, c2, max_trials, probe=False))
     return Wolfe(*_checked(c1, c2, max_trials, probe))
 
 
 def strong_wolfe(
-    c1: float = 1e-4, c2: float = 0.1, *, max_trials: int = _MAX_TRIALS, probe: bool = True
+    c1: float = 1e-4,
+    c2: float = 0.1,
+    *,
+    max_trials: int = _MAX_TRIALS,
+    probe: bool = True,
+    first_acceptable: bool = False,
 ) -> LineSearch:
     """A search for `φ(t) <= φ(0) + c1 t φ'(0)` and `|φ'(t)| <= c2 |φ'(0)|`.
 
     It brackets such a step and closes in by safeguarded cubic steps, in the manner of Moré and
     Thuente (1994). The arguments are those of `wolfe`.
     """
+    if _checks.flag("first_acceptable", first_acceptable):
+        return FirstStrongWolfe(*_checked(c1, c2, max_trials, probe=False))
     return StrongWolfe(*_checked(c1, c2, max_trials, probe))
 
 
@@ -162,6 +221,7 @@ def hager_zhang(
     decay: float = 0.7,
     max_trials: int = _MAX_TRIALS,
     probe: bool = True,
+    first_acceptable: bool = False,
 ) -> LineSearch:
     """A search for the Wolfe or the approximate Wolfe conditions (Hager and Zhang, 2006).
 
@@ -179,10 +239,47 @@ def hager_zhang(
         decay: The weight of the past in `C`, from 0 to 1.
         max_trials: As for `wolfe`.
         probe: As for `wolfe`.
+        first_acceptable: Whether to accept the first trial that meets the conditions. As in
+            Algorithm 851, one probe aims that trial, unless `probe` is false.
     """
-    return HagerZhang(
+    kind = FirstHagerZhang if _checks.flag("first_acceptable", first_acceptable) else HagerZhang
+    return kind(
         *_checked(c1, c2, max_trials, probe, c1_below=0.5),
         epsilon=_checks.not_negative("epsilon", epsilon),
         omega=_checks.not_negative("omega", omega),
         decay=_checks.number("decay", decay, lambda v: 0 <= v <= 1, "from 0 to 1"),
+    )
+
+
+def armijo(
+    c1: float = 1e-4,
+    *,
+    shrink: float = 0.5,
+    initial_step: float | None = None,
+    max_trials: int = 2 * _MAX_TRIALS,
+    probe: bool = True,
+) -> LineSearch:
+    """A search that shortens its step until `φ(t) <= φ(0) + c1 t φ'(0)` (Armijo, 1966).
+
+    It has no curvature condition, so a conjugate-gradient direction may fail to descend after its
+    step, and is then restarted. Where rounding in `φ` hides the decrease, the search ends as
+    `wolfe` does, by the slopes.
+
+    Args:
+        c1: The share of the tangent's decrease that a step must achieve.
+        shrink: The factor by which a step is shortened, between 0 and 1.
+        initial_step: The step size from which every search backtracks; papers mostly use 1. By
+            default it is the solver's guess, lengthened while the line is nearly straight there.
+            That works in any units.
+        max_trials: The most evaluations that one search may use.
+        probe: Whether to test a step by its value alone, and compute the gradient only at the one
+            that is accepted.
+    """
+    c1 = _checks.number("c1", c1, lambda v: 0 < v < 1, "between 0 and 1")
+    if initial_step is not None:
+        initial_step = _checks.positive("initial_step", initial_step)
+    return Armijo(
+        *_checked(c1, (1 + c1) / 2, max_trials, probe),
+        shrink=_checks.number("shrink", shrink, lambda v: 0 < v < 1, "between 0 and 1"),
+        initial_step=initial_step,
     )

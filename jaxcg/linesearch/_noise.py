@@ -16,6 +16,11 @@ DECAY = 0.7  # From one search to the next, so that one outlier is soon forgotte
 _BEYOND_SLOPES = 32.0  # A smooth function seldom changes by this multiple of what slopes suggest.
 
 
+def is_resolved(decrease: Array, noise: Array) -> Array:
+    """Whether a probe for which the tangent predicts this decrease will stand out from noise."""
+    return decrease > RESOLVED * noise
+
+
 def noise_at(memory: SearchMemory, value: Array, eps: float, decay: float = 1.0) -> Array:
     """The noise at the point that the last search has led to, which has this value."""
     # Rounding in a large value says nothing about the small one that it has fallen to.

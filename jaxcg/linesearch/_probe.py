@@ -8,8 +8,8 @@ gradient remains to be computed. Otherwise the search probes again there, and fi
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.linesearch import _noise
-from jaxcg.linesearch._conditions import LineSearch
+from jaxcg.linesearch import _backtrack, _noise
+from jaxcg.linesearch._conditions import Armijo, LineSearch
 from jaxcg.linesearch._interpolate import cubic_from_values
 from jaxcg.linesearch._state import GROWTH, MAX_GROWTH, PARABOLIC, SHRINK, Accuracy, SearchState
 
@@ -17,11 +17,6 @@ _MAX_PROBES = 5  # After these, slopes are likely to tell more than further valu
 _LEAST_STEP = 1e-3  # Relative to the guess. A parabola through a far higher point says little.
 _NEGLIGIBLE = 1e-5  # A quadratic error that rounding in float32 can cause on a true parabola.
 _SLIGHT = 1e-10  # A gain that is next to nothing, relative to the first value of the solve.
-
-
-def is_resolved(decrease: Array, noise: Array) -> Array:
-    """Whether a probe for which the tangent predicts this decrease will stand out from noise."""
-    return decrease > _noise.RESOLVED * noise
 
 
 def far_rise(wanted: Array, quadratic_error: Array, noise: Array, eps: float) -> Array:
@@ -50,6 +45,8 @@ def check_probe(
         eps: The relative precision of values.
         accuracy: Which probes to keep. With `None` none is kept, and none follows this one.
     """
+    if isinstance(rule, Armijo):
+        return _backtrack.check_probe(rule, search, value, slope, can_keep=accuracy is not None)
     line, start, step = search.line, search.line.start, search.step
     first, guess = search.nfev == 0, step
     if line.high_accuracy is not None:  # Undo the stretch that `start_search` may have applied.
@@ -73,13 +70,13 @@ def check_probe(
     is_last = lower & (search.evaluations_left <= 2) & ~safe
 
     near = kept = again = goes_back = jnp.zeros_like(first)
-    if accuracy is not None:
+    if accuracy is not None and not rule._first_acceptable:
         share = jnp.minimum(jnp.where(first, accuracy.guess, accuracy.model), rule.c2)
         near = convex & (change < 0) & (jnp.abs(step - vertex) <= share.astype(step.dtype) * vertex)
         # Two equal values lie on a plateau, where further probes would learn nothing.
         kept = near | is_last | (change == search.last_probe[1])
         again = ~kept & (search.nfev + 1 < _MAX_PROBES) & (search.evaluations_left > 3)
-        again &= is_resolved(-start.slope * next_step, search.noise)
+        again &= _noise.is_resolved(-start.slope * next_step, search.noise)
         # Probes can close in on a near dip of the line, although one has found a far deeper dip.
         goes_back = ~again & (step < search.lowest_step) & _noise.loses_gain(search, value)
         kept, next_step = kept & ~goes_back, jnp.where(goes_back, search.lowest_step, next_step)

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxcg._base._checks import MAX_COUNT
 from jaxcg.linesearch import _conditions, _noise, _probe
-from jaxcg.linesearch._conditions import LineSearch
+from jaxcg.linesearch._conditions import Armijo, LineSearch
 from jaxcg.linesearch._interpolate import Point
 from jaxcg.linesearch._state import FAILED, SEARCHING, Bracket, Line, SearchMemory, SearchState
 
@@ -19,6 +19,7 @@ def start_search(
     eps: float,
     max_evals: Array | int = MAX_COUNT,
     high_accuracy: Array | None = None,
+    unit: Array | float = 1.0,
 ) -> SearchState:
     """Start on a new line. The search has failed at once unless the line slopes down.
 
@@ -32,13 +33,22 @@ def start_search(
         max_evals: The most evaluations to use; at least one.
         high_accuracy: Whether conjugacy is being lost to rounding, so that steps need extra care.
             `None` leaves that care out of the program.
+        unit: The step that is a step size of 1 in the method's own terms.
     """
     zero = jnp.zeros_like(value)
     start, far, count, no = Point(zero, value, slope), zero + jnp.inf, zero.astype("i4"), zero != 0
     downhill = (slope < 0) & jnp.isfinite(slope)
     noise = _noise.noise_at(memory, value, eps, _noise.DECAY)
 
-    step, probing = guess, _probe.is_resolved(-slope * guess, noise)
+    if rule._first_acceptable:
+        high_accuracy = None
+    if isinstance(rule, Armijo):
+        if rule.initial_step is not None:  # A single evaluation stays where it was asked for.
+            given = jnp.asarray(rule.initial_step, value.dtype) * unit
+            guess = jnp.where(max_evals > 1, given, guess)
+        max_evals = jnp.minimum(max_evals, jnp.asarray(rule.max_trials, "i4"))
+
+    step, probing = guess, _noise.is_resolved(-slope * guess, noise)
     if high_accuracy is not None:
         # The rise above the tangent grows with the square of the step.
         rise = _probe.far_rise(high_accuracy, memory.quadratic_error, noise, eps)

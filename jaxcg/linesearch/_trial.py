@@ -1,11 +1,11 @@
-"""The test of a trial step against the Wolfe conditions, and what the search does next."""
+"""The test of a trial step against a search's conditions, and what the search does next."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base._xla import fusion_barrier
-from jaxcg.linesearch import _bracket, _conditions, _noise
-from jaxcg.linesearch._conditions import LineSearch
+from jaxcg.linesearch import _backtrack, _bracket, _conditions, _noise
+from jaxcg.linesearch._conditions import Armijo, LineSearch
 from jaxcg.linesearch._interpolate import Point
 from jaxcg.linesearch._state import (
     ACCEPTED,
@@ -43,15 +43,21 @@ def check_trial(
     """
     rule, slope = _conditions.in_dtype(rule, trial.value), trial.slope
     finite = jnp.isfinite(trial.value) & jnp.isfinite(slope)
-    search = _record(search, trial, finite, eps)
+    asked, search = search, _record(search, trial, finite, eps)
 
     decreased = fusion_barrier(finite & _sufficient_decrease(rule, search, trial, first_slope))
-    curvature_met = rule._curvature_condition(search.line.start, trial)
-    accepted = decreased & (curvature_met & _is_accurate(search, trial, accuracy) | any_decrease)
+    suffices = rule._curvature_condition(search.line.start, trial)
+    if not rule._first_acceptable:
+        suffices &= _is_accurate(search, trial, accuracy)
 
     bracket = _bracket.update_bracket(search.bracket, trial, is_left=decreased & (slope < 0))
     step, interpolated = _bracket.next_step(bracket, search.bracket.left, search.njev, search.noise)
-    step = fusion_barrier(step)
+    if isinstance(rule, Armijo):
+        by_value = _backtrack.values_decide(search, trial.step)
+        too_short = _backtrack.is_too_short(rule, asked, trial.value) & (slope < 0)
+        suffices = jnp.where(by_value, ~too_short, suffices)
+        step = jnp.where(by_value, _backtrack.next_step(rule, trial.step, decreased), step)
+    accepted, step = decreased & (suffices | any_decrease), fusion_barrier(step)
     narrowed = search._replace(bracket=bracket, step=step, interpolated=interpolated)
 
     status, is_last = _status_without_acceptance(rule, narrowed, trial, finite)
@@ -90,6 +96,8 @@ def _sufficient_decrease(
     by_slope = ((change <= allowed) | (change == 0)) & (
         trial.slope <= (2 * rule.c1 - 1) * start.slope
     )
+    if rule._first_acceptable:
+        return by_value | by_slope
     # A trial that gives back most of what a shorter one gained has crossed into another valley.
     overshot = (trial.step > search.lowest_step) & _noise.loses_gain(search, trial.value)
     return (by_value | by_slope) & ~overshot

@@ -248,4 +248,6 @@ class Setting(NamedTuple):
 
 
 AUTO = [Setting(dtype, None) for dtype in ("float32", "float64")]
-SETTINGS = AUTO + [Setting(s.dtype, search) for s in AUTO for search in jaxcg.linesearch.NAMES]
+# The tests of these settings bound the cost too, which needs steps near the line's minimum.
+SEARCHES = ("wolfe", "strong-wolfe", "hager-zhang")
+SETTINGS = AUTO + [Setting(s.dtype, search) for s in AUTO for search in SEARCHES]

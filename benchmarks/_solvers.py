@@ -2,7 +2,8 @@
 
 Every solver stops once `max|g| <= gtol`, or when its budget is spent. `nfev` counts the values
 computed and `njev` the gradients; a joint evaluation adds one to each. Peers keep their own
-defaults, except that every other stopping test is switched off.
+defaults, except that every other stopping test is switched off. Those that the workbench also has
+come from `jaxcg.bench._peers`.
 """
 
 import functools
@@ -11,14 +12,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import optax
 
 import jaxcg
+from jaxcg.bench._peers import (
+    MAX_GRADIENTS,
+    Counter,
+    Lbfgs,
+    Objective,
+    cg_descent,
+    lbfgs_init,
+    lbfgs_step,
+    lbfgs_while,
+    scipy_cg,
+    scipy_lbfgsb,
+)
 
-MAX_GRADIENTS = 20_000
-
-Objective = Callable[[Any], jax.Array]
+__all__ = ["Counter", "lbfgs_init", "lbfgs_step"]  # The other benchmarks take them from here.
 
 
 class Outcome(NamedTuple):
@@ -61,46 +70,11 @@ def jaxcg_minimize(
     return Outcome(result.x, result.nfev, result.njev)
 
 
-class Lbfgs(NamedTuple):
-    """optax's L-BFGS between two iterations."""
-
-    x: Any
-    state: Any
-    evaluations: jax.Array
-
-    @property
-    def value(self) -> jax.Array:
-        return self.state[-1].value
-
-    @property
-    def grad(self) -> Any:
-        return self.state[-1].grad
-
-
-def lbfgs_init(fun: Objective, x0: Any) -> Lbfgs:
-    """Put the first value and gradient where the line search leaves the later ones.
-
-    This does the job of `optax.value_and_grad_from_state` without its branch in every iteration.
-    """
-    value, grad = jax.value_and_grad(fun)(x0)
-    *stages, search = optax.lbfgs().init(x0)
-    return Lbfgs(x0, (*stages, search._replace(value=value, grad=grad)), jnp.array(1))
-
-
-def lbfgs_step(fun: Objective, run: Lbfgs) -> Lbfgs:
-    updates, state = optax.lbfgs().update(
-        run.grad, run.state, run.x, value=run.value, grad=run.grad, value_fn=fun
-    )
-    evaluations = run.evaluations + state[-1].info.num_linesearch_steps
-    return Lbfgs(optax.apply_updates(run.x, updates), state, evaluations)
-
-
 def optax_lbfgs(fun: Objective, x0: Any, gtol: Any, max_values: Any) -> Outcome:
-    run = jax.lax.while_loop(
-        lambda run: _unfinished(run.grad, gtol, run.evaluations, run.evaluations, max_values),
-        functools.partial(lbfgs_step, fun),
-        lbfgs_init(fun, x0),
-    )
+    def unfinished(run: Lbfgs) -> jax.Array:
+        return _unfinished(run.grad, gtol, run.evaluations, run.evaluations, max_values)
+
+    run = lbfgs_while(unfinished, fun, x0)
     return Outcome(run.x, run.evaluations, run.evaluations)
 
 
@@ -161,88 +135,12 @@ def optimistix_cg(fun: Objective, x0: Any, gtol: Any, max_values: Any) -> Outcom
     return jax.lax.while_loop(unfinished, step, (Outcome(x0, 0, 0), arrays, 0))[0]
 
 
-# Solvers that call the compiled objective from outside: (counter, x0, gtol) -> x.
-
-
-class Counter:
-    """A compiled objective for NumPy callers, which counts their calls."""
-
-    def __init__(
-        self, value: Callable, value_and_grad: Callable, out_of_time: Callable[[], bool]
-    ) -> None:
-        self._value, self._value_and_grad, self._out_of_time = value, value_and_grad, out_of_time
-        self.nfev = self.njev = 0
-
-    def value(self, x: np.ndarray) -> float:
-        self.nfev += 1
-        return float(self._value(x))
-
-    def grad(self, x: np.ndarray) -> np.ndarray:
-        self.njev += 1
-        return np.array(self._value_and_grad(x)[1])
-
-    def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        self.nfev += 1
-        self.njev += 1
-        value, grad = self._value_and_grad(x)
-        return float(value), np.array(grad)
-
-    def spent(self) -> bool:
-        return self.njev >= MAX_GRADIENTS or self._out_of_time()
-
-
-def cg_descent(options: dict[str, int], counter: Counter, x0: np.ndarray, gtol: float) -> Any:
-    import pycgdescent
-
-    def grad(out: np.ndarray, x: np.ndarray) -> None:
-        out[:] = counter.grad(x)
-
-    def value_and_grad(out: np.ndarray, x: np.ndarray) -> float:
-        value, out[:] = counter.value_and_grad(x)
-        return value
-
-    return pycgdescent.minimize(
-        counter.value,
-        x0,
-        jac=grad,
-        funjac=value_and_grad,
-        tol=gtol,
-        options=pycgdescent.OptimizeOptions(**options),
-        callback=lambda _: int(not counter.spent()),
-    ).x
-
-
-def _scipy(counter: Counter, fun: Callable, x0: np.ndarray, **keywords: Any) -> np.ndarray:
-    import scipy.optimize
-
-    def stop_when_spent(intermediate_result: Any) -> None:
-        if counter.spent():
-            raise StopIteration
-
-    with np.errstate(all="ignore"):
-        return scipy.optimize.minimize(fun, x0, callback=stop_when_spent, **keywords).x
-
-
-def scipy_lbfgsb(counter: Counter, x0: np.ndarray, gtol: float, bounds: Any = None) -> np.ndarray:
-    import scipy.optimize
-
-    options = {"gtol": gtol, "ftol": 0.0, "maxiter": MAX_GRADIENTS, "maxfun": MAX_GRADIENTS}
-    box = None if bounds is None else scipy.optimize.Bounds(*map(np.asarray, bounds))
-    keywords = {"method": "L-BFGS-B", "jac": True, "bounds": box, "options": options}
-    return _scipy(counter, counter.value_and_grad, x0, **keywords)
-
-
-def scipy_cg(counter: Counter, x0: np.ndarray, gtol: float) -> np.ndarray:
-    options = {"gtol": gtol, "norm": np.inf, "maxiter": MAX_GRADIENTS}
-    return _scipy(counter, counter.value, x0, method="CG", jac=counter.grad, options=options)
-
-
 class Solver(NamedTuple):
     """An entry of the comparison.
 
     Attributes:
         label: Its name in tables.
-        solve: One of the functions above.
+        solve: A function like those above if it is compiled, and otherwise like `scipy_cg`.
         compiled: Whether the whole solve is one XLA program.
         cap: Seconds of processor time that one run may take.
         counts_truly: Whether its own counts are the real calls, as a test shows. If not, a second
@@ -264,10 +162,8 @@ SOLVERS = {
         functools.partial(jaxcg_minimize, "dai-kou", preconditioner="diagonal"),
         True,
     ),
-    "cg-descent": Solver("CG_DESCENT", functools.partial(cg_descent, {}), False),
-    "cg-descent-0": Solver(
-        "CG_DESCENT, memory 0", functools.partial(cg_descent, {"memory": 0}), False
-    ),
+    "cg-descent": Solver("CG_DESCENT", cg_descent, False),
+    "cg-descent-0": Solver("CG_DESCENT, memory 0", functools.partial(cg_descent, memory=0), False),
     "optax-lbfgs": Solver("optax L-BFGS", optax_lbfgs, True),
     "scipy-lbfgsb": Solver("SciPy L-BFGS-B", scipy_lbfgsb, False),
     "scipy-cg": Solver("SciPy CG", scipy_cg, False),

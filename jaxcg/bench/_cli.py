@@ -12,14 +12,17 @@ from typing import Any
 import jax
 
 import jaxcg
+from jaxcg._base import _checks
 from jaxcg.bench._andrei import andrei
 from jaxcg.bench._cutest import cutest, cutest_bounded
 from jaxcg.bench._extra import require
+from jaxcg.bench._labels import is_solver_name, label_for, named_method
 from jaxcg.bench._problem import Problem, perturbed, select
 from jaxcg.bench._protocol import PROTOCOLS
 from jaxcg.bench._results import MEASURES, Results, load
 from jaxcg.bench._runner import run
 from jaxcg.bench._sharee_khatab import sharee_khatab
+from jaxcg.bench._solvers import PEERS
 
 _SIZED_SETS: dict[str, Callable[..., list[Problem]]] = {
     "andrei": andrei,
@@ -27,6 +30,8 @@ _SIZED_SETS: dict[str, Callable[..., list[Problem]]] = {
 }
 _CUTEST_SETS = {"cutest": cutest, "cutest-bounded": cutest_bounded}
 _SET_NAMES = ", ".join([*_CUTEST_SETS, *_SIZED_SETS])
+_METHOD_FORMS = "auto, prp+, gdshs:c=2, FILE.py:NAME"
+_FLAGS = {"0": False, "1": True, "false": False, "true": True}
 _INTERRUPTED = 130  # What a shell reports after Ctrl-C.
 
 
@@ -53,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
 
     running = commands.add_parser("run", help="run methods over a problem set, or resume")
     add = running.add_argument
-    add("methods", nargs="+", metavar="METHOD", help="auto, prp+, gdshs:c=2 or FILE.py:NAME")
+    add("methods", nargs="+", metavar="METHOD", help=f"{_METHOD_FORMS}, {', '.join(PEERS)}")
     add("-o", "--output", default="results.csv", metavar="CSV", help="default: %(default)s")
     add("--set", default="cutest", help=f"{_SET_NAMES} or FILE.py:NAME; default: cutest")
     add("--problems", nargs="+", metavar="NAME", help="only these problems of the set")
@@ -63,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--protocol", choices=PROTOCOLS, default="cutest", help="default: %(default)s")
     add("--gtol", type=float, help="instead of the protocol's tolerance")
     add("--max-grads", type=int, metavar="K", help="instead of the protocol's budget")
-    add("--line-search", metavar="NAME", help="instead of the protocol's line search")
+    add("--line-search", metavar="NAME", help="such as armijo or wolfe:c2=0.1,first_acceptable=1")
     add("--float32", action="store_true", help="instead of float64; set --gtol to match")
     add("--quiet", action="store_true", help="no progress bar")
 
@@ -83,10 +88,12 @@ def _run(options: argparse.Namespace) -> Results:
     changes = {name: getattr(options, name) for name in ("gtol", "max_grads", "line_search")}
     changes = {name: value for name, value in changes.items() if value is not None}
     name = " ".join([options.protocol, *(f"{key}={value}" for key, value in changes.items())])
+    if ":" in changes.get("line_search", ""):
+        changes["line_search"] = _line_search(changes["line_search"])
     protocol = dataclasses.replace(PROTOCOLS[options.protocol], name=name, **changes)
     with jax.enable_x64(not options.float32):
         return run(
-            {text: _method(text) for text in options.methods},
+            {label_for(text): _method(text) for text in options.methods},
             perturbed(_problems(options), options.perturbed),
             protocol if changes else options.protocol,
             path=options.output,
@@ -98,21 +105,34 @@ def _method(text: str) -> Any:
     """`NAME`, `NAME:PARAMETER=NUMBER,...` or `FILE.py:NAME`."""
     if ".py:" in text:
         return _from_file(text)
-    name, colon, settings = text.partition(":")
+    name, colon, _ = text.partition(":")
     if not colon:
-        return name if name.lower() in ("auto", *jaxcg.methods._LBFGS) else jaxcg.methods.get(name)
-    known = jaxcg.methods.get(name).name
-    factory = getattr(jaxcg.methods, known.replace("-", "_").replace("+", "_plus"))
+        return name if is_solver_name(name) else named_method(name)
+    return _with_constants(jaxcg.methods, jaxcg.methods.get(name).name, text)
+
+
+def _line_search(text: str) -> Any:
+    name = _checks.spelling(text.partition(":")[0])
+    jaxcg.linesearch.get(name)  # It refuses an unknown name.
+    return _with_constants(jaxcg.linesearch, name, text)
+
+
+def _with_constants(module: Any, name: str, text: str) -> Any:
+    """Call the function `name` with what follows the colon. A flag is written as 0 or 1."""
+    factory = getattr(module, name.replace("-", "_").replace("+", "_plus"))
+    accepted = inspect.signature(factory).parameters
     try:
-        pairs = (setting.split("=") for setting in settings.split(","))
-        parameters = {key: float(value) for key, value in pairs}
-        inspect.signature(factory).bind(**parameters)
-    except (TypeError, ValueError):
-        accepted = ", ".join(inspect.signature(factory).parameters) or "none"
+        pairs = (setting.split("=") for setting in text.partition(":")[2].split(","))
+        constants = {
+            key: _FLAGS[value.lower()] if isinstance(accepted[key].default, bool) else float(value)
+            for key, value in pairs
+        }
+    except (KeyError, ValueError):
         raise ValueError(
-            f"Cannot read {text!r}. Write NAME:PARAMETER=NUMBER; parameters of {known}: {accepted}."
+            f"Cannot read {text!r}. Write NAME:PARAMETER=NUMBER; parameters of {name}: "
+            f"{', '.join(accepted) or 'none'}."
         ) from None
-    return factory(**parameters)
+    return factory(**constants)
 
 
 def _problems(options: argparse.Namespace) -> list[Problem]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from jaxcg.bench import _csv
 from jaxcg.bench._checksum import checksum
+from jaxcg.bench._labels import label_for
 from jaxcg.bench._problem import Problem
 from jaxcg.bench._run import Case, Run
 
@@ -46,9 +47,17 @@ class Setups(NamedTuple):
         return next((what for what, part in present.items() if part and part not in stored), None)
 
 
+def _with_present_label(run: Run, setups: Setups) -> Run:
+    """Older files label a method by its very name, even where `label_for` replaces that."""
+    label = label_for(run.method)
+    is_same = run.method not in setups.methods and setups.methods.get(label) in run.setup.split("-")
+    return run._replace(method=label) if is_same else run
+
+
 def resume(path: Path, setups: Setups) -> dict[tuple[Case, str], Run]:
     """The runs that the file holds, by case and method. Afterwards it can be appended to."""
     stored = _csv.read(path) if path.exists() and path.stat().st_size else []
+    stored = [_with_present_label(run, setups) for run in stored]
     for run in stored:
         if what := setups.conflict(run):
             raise ValueError(

@@ -1,31 +1,29 @@
 """Running methods over problems."""
 
-import functools
 import math
 import os
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-import jaxcg
-from jaxcg._problem import _bounds
+from jaxcg import Status
 from jaxcg.bench import _csv, _protocol
 from jaxcg.bench._extra import require
 from jaxcg.bench._families import Options, merge
+from jaxcg.bench._judge import Judge
+from jaxcg.bench._labels import labelled
 from jaxcg.bench._problem import Problem
 from jaxcg.bench._programs import Program, programs
 from jaxcg.bench._protocol import Protocol
 from jaxcg.bench._results import Results
 from jaxcg.bench._resume import Setups, resume
 from jaxcg.bench._run import Case, Run, check_name
-
-_METHOD_OPTIONS = ("method", "line_search", "restart", "memory", "preconditioner")
+from jaxcg.bench._solvers import Solver, check_peer, make_solver, peer_name
 
 
 def run(
@@ -40,9 +38,10 @@ def run(
 
     Args:
         methods: A list of anything that `minimize` takes as `method`: names, method objects and
-            your own rules. Or a dictionary from labels to those, or to dictionaries of the
-            keywords `method`, `line_search`, `restart`, `memory` and `preconditioner`, which take
-            precedence over the protocol.
+            your own rules. The list may also name the peers `"scipy-cg"`, `"scipy-lbfgsb"`,
+            `"optax-lbfgs"` and `"cg-descent"`. Or a dictionary from labels to any of those, or to
+            dictionaries of the keywords `method`, `line_search`, `restart`, `memory` and
+            `preconditioner`, which take precedence over the protocol.
         problems: A list of `Problem`s, such as `andrei(100)`.
         protocol: A `Protocol`, or a name in `PROTOCOLS`.
         path: A CSV file to which each run is added as it ends. Runs that it already holds are not
@@ -54,13 +53,19 @@ def run(
     """
     tqdm = require("tqdm").tqdm
     rules = _protocol.get(protocol)
-    entries = _label(methods)
+    entries = labelled(methods)
     cases = _by_case(problems)
     if isinstance(protocol, str):
         _expect_float64(cases.values(), protocol)
     setups = Setups.of(rules, entries, cases)
     defaults = {"line_search": rules.line_search, "restart": rules.restart}
-    entries = merge({label: defaults | options for label, options in entries.items()})
+    ours = {}
+    for label, options in entries.items():
+        if peer := peer_name(options["method"]):
+            check_peer(peer, options, cases.values())
+        else:
+            ours[label] = defaults | options
+    entries |= merge(ours)
     keys = [(case, label) for case in cases for label in entries]
     file = None if path is None else Path(path)
     done = {} if file is None else resume(file, setups)
@@ -88,11 +93,11 @@ class _Bench:
 
     def __init__(self, program: Program, protocol: Protocol) -> None:
         self._program, self._protocol = program, protocol
-        self._warm: set[str] = set()
+        self._solvers: dict[str, Solver] = {}
 
     def is_warm(self, label: str) -> bool:
         """Whether this method has been compiled."""
-        return label in self._warm
+        return label in self._solvers
 
     def solve(self, problem: Problem, label: str, options: Options, setup: str) -> Run:
         try:
@@ -102,38 +107,28 @@ class _Bench:
             raise
 
     def _solve(self, problem: Problem, label: str, options: Options, setup: str) -> Run:
-        protocol = self._protocol
-        minimize = functools.partial(
-            jaxcg.minimize,
-            self._program.fun,
-            problem.x0,
-            self._program.args[problem],
-            bounds=problem.bounds,
-            norm=protocol.norm,
-            relative=protocol.relative,
-            **options,
-        )
+        protocol, budget = self._protocol, int(self._protocol.max_grads)
+        judge = Judge(self._program, problem, protocol)
         if not self.is_warm(label):
-            jax.block_until_ready(minimize(gtol=float(protocol.gtol), max_iter=0))
-            self._warm.add(label)
-        floor = protocol.reduction * self._examine(problem, problem.x0)[1]
-        gtol = float(max(protocol.gtol, floor if math.isfinite(floor) else 0))
+            self._solvers[label] = make_solver(options, self._program, protocol)
+            jax.block_until_ready(self._solvers[label](problem, judge, 0))
 
         began = time.perf_counter()
-        # No iteration is without a gradient, so this limit never cuts the budget short.
-        result = jax.block_until_ready(minimize(gtol=gtol, max_iter=int(protocol.max_grads)))
+        outcome = jax.block_until_ready(self._solvers[label](problem, judge, budget))
         seconds = time.perf_counter() - began
 
-        value, grad_norm = self._examine(problem, result.x)
-        small = grad_norm <= gtol * (1 + abs(value) if protocol.relative else 1)
+        value, grad_norm = judge.examine(outcome.x)
+        passes, status = judge.passes(value, grad_norm), outcome.status
+        if status is None:
+            status = _status_of_peer(passes, value + grad_norm, int(outcome.njev) >= budget)
         return Run(
             *_case(problem),
             method=label,
-            solved=small and math.isfinite(value) and int(result.njev) <= protocol.max_grads,
-            status=jaxcg.Status(int(result.status)).name,
-            nit=int(result.nit),
-            nfev=int(result.nfev),
-            njev=int(result.njev),
+            solved=passes and int(outcome.njev) <= budget,
+            status=Status(int(status)).name,
+            nit=int(outcome.nit),
+            nfev=int(outcome.nfev),
+            njev=int(outcome.njev),
             fun=value,
             grad_norm=grad_norm,
             seconds=round(seconds, 6),
@@ -141,64 +136,14 @@ class _Bench:
             setup=setup,
         )
 
-    def _examine(self, problem: Problem, x: Any) -> tuple[float, float]:
-        """The value and the gradient's norm, computed without the solver.
 
-        With bounds, they are those at the nearest point within them, and the gradient is projected.
-        """
-        variables, structure = jax.tree.flatten(x)
-        if (box := _bounds.parse(problem.bounds, x)) is not None:
-            variables = list(map(np.clip, variables, box.lower, box.upper))
-            x = jax.tree.unflatten(structure, variables)
-        value, gradient = self._program.value_and_grad(x, *self._program.args[problem])
-        if box is not None:
-            gradient = list(
-                map(_projected, jax.tree.leaves(gradient), variables, box.lower, box.upper)
-            )
-        leaves = (np.abs(np.asarray(leaf)).astype(float) for leaf in jax.tree.leaves(gradient))
-        sizes = np.concatenate([leaf.ravel() for leaf in leaves])
-        largest = float(sizes.max())
-        if self._protocol.norm == 2 and 0 < largest < math.inf:
-            return float(value), largest * float(np.linalg.norm(sizes / largest))
-        return float(value), largest
-
-
-def _projected(gradient: Any, x: Any, lower: Any, upper: Any) -> np.ndarray:
-    gradient, x = np.asarray(gradient), np.asarray(x)
-    held = ((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)) | (lower == upper)
-    return np.where(held, 0, gradient)
-
-
-def _label(methods: Any) -> dict[str, Options]:
-    """Each method's keywords for `minimize`, by its label."""
-    if not isinstance(methods, Mapping):
-        single = isinstance(methods, str) or hasattr(methods, "name") or callable(methods)
-        methods = dict(_named([methods] if single else list(methods)))
-    if not methods:
-        raise ValueError("There are no methods to run.")
-    entries = {}
-    for label, entry in methods.items():
-        check_name(label, "A method's label")
-        options = dict(entry) if isinstance(entry, Mapping) else {"method": entry}
-        if unknown := [name for name in options if name not in _METHOD_OPTIONS]:
-            raise ValueError(
-                f"{label!r} sets {unknown[0]!r}, but a method may set only "
-                f"{', '.join(_METHOD_OPTIONS)}. When to stop is for the protocol to say."
-            )
-        entries[label] = {"method": "auto"} | options
-    return entries
-
-
-def _named(methods: Sequence[Any]) -> Iterator[tuple[str, Any]]:
-    labels = set()
-    for method in methods:
-        if isinstance(method, Mapping):
-            raise TypeError("A method with options needs a label: pass {label: options, ...}.")
-        label = method if isinstance(method, str) else jaxcg.methods.get(method).name
-        if label in labels:
-            raise ValueError(f"Two methods are called {label!r}. Pass {{label: method, ...}}.")
-        labels.add(label)
-        yield label, method
+def _status_of_peer(passes: bool, value_and_norm: float, is_spent: bool) -> Status:
+    """Why a peer has stopped, as far as that shows from outside."""
+    if passes:
+        return Status.CONVERGED
+    if not math.isfinite(value_and_norm):
+        return Status.NON_FINITE
+    return Status.MAX_EVALS if is_spent else Status.STALLED
 
 
 def _case(problem: Problem) -> Case:

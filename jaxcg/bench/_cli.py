@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import runpy
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from jaxcg.bench._extra import require
 from jaxcg.bench._labels import is_solver_name, label_for, named_method
 from jaxcg.bench._problem import Problem, perturbed, select
 from jaxcg.bench._protocol import PROTOCOLS
+from jaxcg.bench._restarts import RestartWarning, complaints
 from jaxcg.bench._results import MEASURES, Results, load
 from jaxcg.bench._runner import run
 from jaxcg.bench._sharee_khatab import sharee_khatab
@@ -91,7 +93,9 @@ def _run(options: argparse.Namespace) -> Results:
     if ":" in changes.get("line_search", ""):
         changes["line_search"] = _line_search(changes["line_search"])
     protocol = dataclasses.replace(PROTOCOLS[options.protocol], name=name, **changes)
-    with jax.enable_x64(not options.float32):
+    # The report has the same warnings, below its table.
+    quietly = warnings.catch_warnings(action="ignore", category=RestartWarning)
+    with jax.enable_x64(not options.float32), quietly:
         return run(
             {label_for(text): _method(text) for text in options.methods},
             perturbed(_problems(options), options.perturbed),
@@ -178,6 +182,8 @@ def _report(results: Results, options: argparse.Namespace) -> None:
     if options.table:
         print(results.table(options.measure), end="\n\n")
     print(results.summary(options.measure, options.baseline))
+    for message in complaints(results):
+        print(f"warning: {message}", file=sys.stderr)
     if options.plot:
         figure = require("matplotlib.figure").Figure(figsize=(6, 3.8), layout="constrained")
         results.plot_profile(options.measure, ax=figure.subplots())

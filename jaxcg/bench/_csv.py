@@ -18,15 +18,19 @@ from jaxcg.bench._run import Case, Run
 FORMAT = "jaxcg-bench-1"
 # The version stands in every row, to survive sorting, and last, to show that the row is whole.
 COLUMNS = (*Run._fields, "format")
+# A file may lack these counts, and a row may leave them empty. A reader that does not know them
+# skips them like any added column, so they need no new version.
+_OPTIONAL = tuple(Run._field_defaults)
+_REQUIRED = tuple(name for name in COLUMNS if name not in _OPTIONAL)
 
-_KINDS = Run.__annotations__
+_KINDS = Run.__annotations__ | dict.fromkeys(_OPTIONAL, int)
 _TRUTH = {"1": True, "true": True, "0": False, "false": False}
 # A spreadsheet would run these as formulas (some split cells at semicolons), or take them for
 # numbers or dates. An apostrophe keeps them text; one that is there already is doubled.
 _NEEDS_GUARD = re.compile(r"""(^|;)(?=[\s"]*[=+\-@]|')|^(?=[\d.][\d.,:/%eE+\- ]*$)""")
 _GUARD = re.compile(r"(^|;)'")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|average|mean):?", re.IGNORECASE)
-_NO_TIME = ("", "-", "n/a", "n.a.", "na", "#n/a")
+_NO_FIGURE = ("", "-", "n/a", "n.a.", "na", "#n/a")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -37,10 +41,16 @@ _BYTE_ORDER_MARKS = {
 
 def write(path: Path, runs: Iterable[Run]) -> None:
     """Replace the file in one step, so that an interruption leaves the old one or the new."""
+    runs = list(runs)
+    has_counts = any(getattr(run, name) is not None for run in runs for name in _OPTIONAL)
+    _replace(path, _contents(runs, COLUMNS if has_counts else _REQUIRED))
+
+
+def _replace(path: Path, contents: bytes) -> None:
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
-        file.write(_contents(runs))
+        file.write(contents)
 
 
 def prepare_to_append(path: Path, runs: Sequence[Run]) -> None:
@@ -49,10 +59,11 @@ def prepare_to_append(path: Path, runs: Sequence[Run]) -> None:
     if found == wanted:
         return
     torn = found.startswith(wanted) and b"\n" not in found[len(wanted) :]
-    if found and not torn:  # It was edited, and may hold notes that are not ours to drop.
+    if found and not torn and found != _contents(runs, _REQUIRED):
+        # It was edited, and may hold notes that are not ours to drop.
         backups = (path.with_name(f"{path.name}.{number}.bak") for number in itertools.count(1))
         shutil.copyfile(path, next(backup for backup in backups if not backup.exists()))
-    write(path, runs)
+    _replace(path, wanted)
 
 
 def append(path: Path, run: Run) -> None:
@@ -61,9 +72,9 @@ def append(path: Path, run: Run) -> None:
         file.write(_line(_cells(run)))
 
 
-def _contents(runs: Iterable[Run]) -> bytes:
+def _contents(runs: Iterable[Run], columns: Sequence[str] = COLUMNS) -> bytes:
     # Without the byte-order mark, Excel reads UTF-8 as a legacy code page.
-    return codecs.BOM_UTF8 + b"".join(map(_line, [COLUMNS, *map(_cells, runs)]))
+    return codecs.BOM_UTF8 + b"".join(map(_line, [columns, *(_cells(r, columns) for r in runs)]))
 
 
 def _line(cells: Iterable[str]) -> bytes:
@@ -72,11 +83,13 @@ def _line(cells: Iterable[str]) -> bytes:
     return text.getvalue().encode()
 
 
-def _cells(run: Run) -> list[str]:
-    return [*map(_cell, run, _KINDS.values()), FORMAT]
+def _cells(run: Run, columns: Sequence[str] = COLUMNS) -> list[str]:
+    return [*(_cell(getattr(run, name), _KINDS[name]) for name in columns[:-1]), FORMAT]
 
 
 def _cell(value: Any, kind: type) -> str:
+    if value is None:
+        return ""
     if kind is str:
         return _NEEDS_GUARD.sub(r"\1'", value)
     return repr(float(value)).replace("-inf", "'-inf") if kind is float else str(int(value))
@@ -131,12 +144,12 @@ def _decode(path: Path) -> str:
 
 def _records(text: str, path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     """The line number and the cells, by column, of each row below the header."""
-    missing = list(COLUMNS)
+    missing = list(_REQUIRED)
     for delimiter in ",;\t|":
         rows = _rows(text, delimiter, path)
         for _, row in rows:
             header = [cell.lower().replace(" ", "_") for cell in row]
-            missing = min(missing, [name for name in COLUMNS if name not in header], key=len)
+            missing = min(missing, [name for name in _REQUIRED if name not in header], key=len)
             if missing:
                 continue
             if repeated := [name for name in COLUMNS if header.count(name) > 1]:
@@ -165,7 +178,7 @@ def _parse(record: dict[str, str], decimal_mark: str) -> Run:
         raise ValueError(f"the format is {found}, and this jaxcg reads {FORMAT}. Upgrade jaxcg.")
     if found != FORMAT:
         raise ValueError(f"this is not a run: format is {found!r}, not {FORMAT}. Delete the row.")
-    return Run._make(_value(name, record[name], decimal_mark) for name in Run._fields)
+    return Run._make(_value(name, record.get(name, ""), decimal_mark) for name in Run._fields)
 
 
 def _value(column: str, cell: str, decimal_mark: str) -> Any:
@@ -177,8 +190,8 @@ def _value(column: str, cell: str, decimal_mark: str) -> Any:
     # "1.000" is refused: it is one in some countries and a thousand in others.
     if kind is int and (whole := re.fullmatch(r"(\d+)([.,]00?)?", text)):
         return int(whole[1])
-    if column == "seconds" and text.lower() in _NO_TIME:
-        return math.nan
+    if column in ("seconds", *_OPTIONAL) and text.lower() in _NO_FIGURE:
+        return math.nan if kind is float else None
     if kind is float:
         try:
             return float(text.replace(decimal_mark, ".").replace("\N{MINUS SIGN}", "-"))

@@ -37,7 +37,7 @@ class Judge:
         """The value and the gradient's norm at the nearest point within the bounds."""
         if (bounds := self._bounds) is not None:
             variables, structure = jax.tree.flatten(x)
-            x = structure.unflatten(map(np.clip, variables, bounds.lower, bounds.upper))
+            x = jax.tree.unflatten(structure, map(np.clip, variables, bounds.lower, bounds.upper))
         value, gradient = self._program.value_and_grad(x, *self._args)
         return float(value), self.norm(flatten(x), flatten(gradient))
 

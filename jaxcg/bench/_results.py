@@ -15,6 +15,7 @@ import numpy as np
 from jaxcg.bench import _csv
 from jaxcg.bench._plots import plot_profile
 from jaxcg.bench._profile import Costs, cost_matrix
+from jaxcg.bench._restarts import Tally
 from jaxcg.bench._run import Case, Run
 from jaxcg.bench._table import Table, table
 
@@ -138,6 +139,9 @@ class Results:
         its cost relative to the baseline's, on the problems that both solve. With perturbed starts,
         each figure is for the standard start and is followed by its range over the others.
 
+        Then comes the share of the method's iterations that were restarted, over all its runs. If
+        any formula has returned NaN or infinity, a last column counts those iterations.
+
         Args:
             measure: What to count.
             baseline: The label of the method to compare with. By default the first.
@@ -158,16 +162,15 @@ class Results:
             f"ratio to {baseline}",
         ]
         styles = (_number, _number, _number, "{:.3f}".format)
-        return table(
-            header,
-            (
-                [
-                    method,
-                    *(_spread(column, starts, s) for column, s in zip(row, styles, strict=True)),
-                ]
-                for method, row in zip(costs, figures.T, strict=True)
-            ),
-        )
+        rows = [
+            [method, *(_spread(column, starts, s) for column, s in zip(row, styles, strict=True))]
+            for method, row in zip(costs, figures.T, strict=True)
+        ]
+        tallies = [Tally.of(self.where(method=method)) for method in costs]
+        for title, cells in _restart_columns(tallies).items():
+            header.append(title)
+            rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
+        return table(header, rows)
 
     def table(self, measure: Measure = "cost") -> Table:
         """A table with a row for each problem and a column for each method.
@@ -239,6 +242,16 @@ def _figures(costs: Costs, baseline: str) -> np.ndarray:
     cheapest = solved & (exact == exact.min(axis=0))
     total = exact[:, solved.all(axis=0)].sum(axis=1)
     return np.array([solved.sum(axis=1), cheapest.sum(axis=1), total, _ratios(costs, baseline)])
+
+
+def _restart_columns(tallies: Sequence[Tally]) -> dict[str, list[str]]:
+    """The cells of those further columns of the summary that have something to show."""
+    columns = {}
+    if any(tally.directions for tally in tallies):
+        columns["restarted"] = [_show(tally.share, "{:.1%}".format) for tally in tallies]
+    if any(tally.nans for tally in tallies):
+        columns["beta is NaN"] = [f"{t.nans:,}" if t.directions else "n/a" for t in tallies]
+    return columns
 
 
 def _spread(values: Iterable[float], starts: Sequence[int], style: Callable[[float], str]) -> str:

@@ -14,7 +14,8 @@ class Run(NamedTuple):
         start: 0 for the standard start, otherwise the number of the perturbed copy.
         method: The method's label.
         solved: Whether the protocol's test holds at the returned point, within its budget.
-        status: Why the solver stopped: the name of a `jaxcg.Status`.
+        status: Why the solver stopped: the name of a `jaxcg.Status`. A peer that gave up for a
+            reason of its own has `STALLED`.
         nit: Iterations.
         nfev: Values computed.
         njev: Gradients computed.
@@ -23,6 +24,9 @@ class Run(NamedTuple):
         seconds: Wall time, without compilation.
         protocol: The protocol's name.
         setup: Checksums of the protocol, the method and the start, which guard a resumed run.
+        nrestart: The iterations after the first that went along steepest descent, in place of
+            the method's direction. It is `None` for a peer, and in a file that lacks the column.
+        nnan: The iterations whose β was NaN or infinite, likewise.
     """
 
     problem: str
@@ -39,6 +43,8 @@ class Run(NamedTuple):
     seconds: float
     protocol: str
     setup: str
+    nrestart: int | None = None
+    nnan: int | None = None
 
     @property
     def case(self) -> Case:

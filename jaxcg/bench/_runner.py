@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg import Status
-from jaxcg.bench import _csv, _protocol
+from jaxcg.bench import _csv, _protocol, _restarts
 from jaxcg.bench._extra import require
 from jaxcg.bench._families import Options, merge
 from jaxcg.bench._judge import Judge
@@ -35,6 +35,8 @@ def run(
     progress: bool = True,
 ) -> Results:
     """Run every method on every problem under one protocol.
+
+    It warns of a method whose formula returns NaN, or which restarts in most of its iterations.
 
     Args:
         methods: A list of anything that `minimize` takes as `method`: names, method objects and
@@ -85,7 +87,10 @@ def run(
                     if file is not None:
                         _csv.append(file, done[key])
                     bar.update()
-    return Results(done[key] for key in keys)
+    results = Results(done[key] for key in keys)
+    for message in _restarts.complaints(results):
+        warnings.warn(message, _restarts.RestartWarning, stacklevel=2)
+    return results
 
 
 class _Bench:
@@ -119,8 +124,11 @@ class _Bench:
 
         value, grad_norm = judge.examine(outcome.x)
         passes, status = judge.passes(value, grad_norm), outcome.status
+        nrestart = nnan = None
         if status is None:
             status = _status_of_peer(passes, value + grad_norm, int(outcome.njev) >= budget)
+        if outcome.history is not None:
+            nrestart, nnan = _restarts.count(outcome.history, int(outcome.nit))
         return Run(
             *_case(problem),
             method=label,
@@ -134,6 +142,8 @@ class _Bench:
             seconds=round(seconds, 6),
             protocol=protocol.name,
             setup=setup,
+            nrestart=nrestart,
+            nnan=nnan,
         )
 
 

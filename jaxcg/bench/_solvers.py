@@ -19,6 +19,7 @@ from jaxcg.bench._judge import Judge, flatten
 from jaxcg.bench._problem import Problem
 from jaxcg.bench._programs import Program
 from jaxcg.bench._protocol import Protocol
+from jaxcg.bench._restarts import MOST_RECORDED
 
 _ON_HOST: dict[str, Callable[..., np.ndarray]] = {
     "scipy-cg": _peers.scipy_cg,
@@ -92,9 +93,10 @@ def _minimize(
         norm=protocol.norm,
         relative=protocol.relative,
         max_iter=max_grads,  # No iteration is without a gradient, so this never cuts in early.
+        history=min(int(protocol.max_grads), MOST_RECORDED),
         **options,
     )
-    return Outcome(result.x, result.nit, result.nfev, result.njev, result.status, result.history)
+    return Outcome._make(getattr(result, field, None) for field in Outcome._fields)
 
 
 def _flat_objective(program: Program) -> tuple[Callable[..., jax.Array], Callable[..., Any]]:

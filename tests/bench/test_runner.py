@@ -176,6 +176,7 @@ def test_a_methods_options_take_precedence_over_the_protocol(monkeypatch):
         "norm": math.inf,
         "relative": False,
         "max_iter": 20_000,
+        "history": 20_000,
     }
 
 

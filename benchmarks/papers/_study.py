@@ -1,6 +1,7 @@
-"""What the studies share: their size, where their runs are kept, and the picture of a sweep."""
+"""What the studies share: their size, where their runs are kept, and their pictures."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from benchmarks.papers._claims import lead
 from jaxcg import bench
+from jaxcg.bench._restarts import RestartWarning
+
+BySearch = dict[str, bench.Results]
+OURS = "ours"  # The search of the paper's protocol, which aims at the line's minimum.
 
 _QUICK_SIZE = 12
 _QUICK_FUNCTIONS = ("Extended Rosenbrock", "Hager", "TRIDIA")
@@ -28,7 +34,7 @@ class Study:
     """
 
     quick: bool = False
-    copies: int = 3
+    copies: int = 1
     sizes: tuple[int, ...] = ()
     output: Path = Path(__file__).parents[2] / "results" / "papers"
 
@@ -46,7 +52,34 @@ class Study:
     ) -> bench.Results:
         """Run or resume one comparison."""
         path = None if self.quick else self.output / f"{name}.csv"
-        return bench.run(methods, problems, protocol, path=path)
+        # Some of the papers' methods restart often, which the tables show.
+        with warnings.catch_warnings(action="ignore", category=RestartWarning):
+            return bench.run(methods, problems, protocol, path=path)
+
+    def run_searches(
+        self,
+        name: str,
+        methods: Mapping[str, Any],
+        stated: Mapping[str, Any],
+        problems: Iterable[bench.Problem],
+        protocol: str,
+    ) -> BySearch:
+        """Run or resume one comparison under the searches that its paper states, and under ours."""
+        searches = {**stated, OURS: bench.PROTOCOLS[protocol].line_search}
+        entries = {
+            f"{label}, {search}": {"method": method, "line_search": line_search}
+            for search, line_search in searches.items()
+            for label, method in methods.items()
+        }
+        results = self.run(name, entries, problems, protocol)
+        return {
+            search: bench.Results(
+                run._replace(method=label)
+                for label in methods
+                for run in results.where(method=f"{label}, {search}")
+            )
+            for search in searches
+        }
 
 
 def show(title: str, table: object) -> None:
@@ -60,18 +93,22 @@ def panels(count: int) -> tuple[Figure, Sequence[Axes]]:
     return figure, np.atleast_1d(axes).tolist()
 
 
-def plot_sweep(
-    ax: Axes, results: bench.Results, labels: Mapping[float, str], baseline: str
-) -> None:
-    """Draw cost over the baseline's against a constant, with its range over perturbed starts."""
-    starts = sorted({run.start for run in results})
-    by_start = [results.where(start=start).ratios(baseline=baseline) for start in starts]
-    standard, *others = ([ratios[label] for label in labels.values()] for ratios in by_start)
+def plot_profiles(by_search: BySearch, measure: Any, name: str, max_factor: float) -> Figure:
+    """A profile from the standard starts for each search."""
+    figure, axes = panels(len(by_search))
+    for ax, (search, results) in zip(axes, by_search.items(), strict=True):
+        title = f"{name}, {search}"
+        results.where(start=0).plot_profile(measure, ax=ax, max_factor=max_factor, title=title)
+    return figure
+
+
+def plot_sweep(ax: Axes, by_search: BySearch, labels: Mapping[float, str], baseline: str) -> None:
+    """Draw cost over the baseline's against a constant, from all starts, with its interval."""
     ax.axhline(1, color="grey", linewidth=0.8)
-    ax.plot(list(labels), standard, "o-", label="standard starts")
-    if others:
-        band = np.min(others, axis=0), np.max(others, axis=0)
-        ax.fill_between(list(labels), *band, alpha=0.25, label="range of perturbed starts")
+    for search, results in by_search.items():
+        ratio, *band = np.transpose([lead(results, baseline, m).ratio for m in labels.values()])
+        ax.plot(list(labels), ratio, "o-", label=search)
+        ax.fill_between(list(labels), *band, alpha=0.2)
     ax.set(xscale="log", ylabel=f"cost relative to {baseline}")
     ax.set_xticks(list(labels), [f"{value:g}" for value in labels])
     ax.minorticks_off()

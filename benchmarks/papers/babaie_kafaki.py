@@ -9,8 +9,9 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.papers._study import Study, panels, plot_sweep, show
-from jaxcg import bench, methods
+from benchmarks.papers import _claims, _study
+from benchmarks.papers._study import BySearch, Study, panels, plot_sweep, show
+from jaxcg import bench, linesearch, methods
 
 SMALL = 50  # The most variables of a problem in the sweep.
 LARGE = 5000  # The commonest large size.
@@ -27,6 +28,8 @@ METHODS = {
     **{label: methods.adaptive_dai_kou(tau) for tau, label in DK_SWEEP.items()},
 }
 CHOSEN = ("HZ", "AHZ 70", "DK", "ADK 140")
+# The conditions and constants of Algorithm 851, with its one probe.
+STATED = {"first Hager-Zhang": linesearch.hager_zhang(first_acceptable=True)}
 
 
 def singular_values(a: np.ndarray, theta: float) -> tuple[np.ndarray, np.ndarray]:
@@ -46,39 +49,34 @@ def condition_number(a: np.ndarray, theta: float) -> np.ndarray:
     return greatest / least
 
 
-def sweep(study: Study) -> bench.Results:
+def sweep(study: Study) -> BySearch:
     """Every threshold on the small problems, from all starts."""
     small = [p for p in bench.cutest(_QUICK if study.quick else None) if p.n <= SMALL]
-    return study.run("babaie-kafaki-sweep", METHODS, study.perturbed(small), "babaie-kafaki")
+    problems = study.perturbed(small)
+    return study.run_searches("babaie-kafaki-sweep", METHODS, STATED, problems, "babaie-kafaki")
 
 
-def compare(study: Study, swept: bench.Results) -> bench.Results:
-    """The chosen thresholds on the small and the large problems, from the standard starts."""
-    small = swept.where(start=0, method=CHOSEN)
+def compare(study: Study, swept: BySearch) -> BySearch:
+    """The chosen thresholds on the small problems, and from the standard starts on the large."""
+    small = {search: results.where(method=CHOSEN) for search, results in swept.items()}
     if study.quick:
         return small
     chosen = {label: METHODS[label] for label in CHOSEN}
-    large = [p for p in bench.cutest() if p.n == LARGE]
-    return bench.Results([*small, *study.run("babaie-kafaki", chosen, large, "babaie-kafaki")])
+    problems = [p for p in bench.cutest() if p.n == LARGE]
+    large = study.run_searches("babaie-kafaki", chosen, STATED, problems, "babaie-kafaki")
+    return {search: bench.Results([*small[search], *large[search]]) for search in small}
 
 
-def tally(results: bench.Results, method: str, rival: str) -> str:
-    costs = results.costs()
-    ours, theirs = (np.array(list(costs[label].values())) for label in (method, rival))
-    return (
-        f"{method} costs less than {rival} on {(ours < theirs).sum()} problems, "
-        f"more on {(ours > theirs).sum()}, and ties on {(ours == theirs).sum()}."
-    )
+def verdicts(results: BySearch, method: str = "AHZ 70", rival: str = "HZ") -> str:
+    return _claims.verdicts(results, method, [rival], "cost")
 
 
-def plot_profiles(results: bench.Results) -> Figure:
-    figure, axes = panels(2)
-    for ax, pair in zip(axes, (CHOSEN[:2], CHOSEN[2:]), strict=True):
-        results.where(method=pair).plot_profile(ax=ax, max_factor=8)
-    return figure
+def plot_profiles(results: BySearch) -> Figure:
+    pair = {search: part.where(method=CHOSEN[:2]) for search, part in results.items()}
+    return _study.plot_profiles(pair, "cost", "nfev + 3 njev", max_factor=8)
 
 
-def plot_tau(results: bench.Results) -> Figure:
+def plot_tau(results: BySearch) -> Figure:
     figure, (left, right) = panels(2)
     right.sharey(left)
     plot_sweep(left, results, HZ_SWEEP, "HZ")
@@ -90,10 +88,8 @@ def plot_tau(results: bench.Results) -> Figure:
 
 def report(study: Study) -> dict[str, Figure]:
     swept = sweep(study)
-    for baseline, labels in (("HZ", HZ_SWEEP), ("DK", DK_SWEEP)):
-        part = swept.where(method=[baseline, *labels.values()])
-        show(f"Thresholds against {baseline}, n <= {SMALL}", part.summary())
     results = compare(study, swept)
+    show("Problems solved", _claims.solved(results))
     for rival, method in (CHOSEN[:2], CHOSEN[2:]):
-        show(tally(results, method, rival), results.where(method=[rival, method]).summary())
+        show(f"Does {method} cost less than {rival}?", verdicts(results, method, rival))
     return {"babaie-kafaki": plot_profiles(results), "babaie-kafaki-tau": plot_tau(swept)}

@@ -5,22 +5,34 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks._markdown import table
-from benchmarks.papers._study import Study, panels, plot_sweep, show
-from jaxcg import bench, methods
+from benchmarks.papers import _claims, _study
+from benchmarks.papers._study import OURS, BySearch, Study, panels, plot_sweep, show
+from jaxcg import linesearch, methods
 
+METHODS = {name: name for name in ("gdshs", "fr", "prp+")}
+# The experiments are said to backtrack, and the algorithm asks for Wolfe steps. The paper gives
+# constants for neither, so these are the usual ones.
+STATED = {
+    "backtracking": linesearch.armijo(initial_step=1.0),
+    "first Wolfe": linesearch.wolfe(first_acceptable=True),
+}
 SWEEP = {c: f"c = {c:g}" for c in (0.1, 0.5, 1.0, 2.0, 4.0, 10.0, 30.0)}
 
 Step = dict[str, np.ndarray]  # The inner products, by their names in `Products`.
 
 
-def compare(study: Study) -> bench.Results:
+def compare(study: Study) -> BySearch:
     problems = study.andrei(12, 100, 1000)
-    return study.run("benrabia", ["gdshs", "fr", "prp+"], problems, "benrabia")
+    return study.run_searches("benrabia", METHODS, STATED, problems, "benrabia")
 
 
-def sweep(study: Study) -> bench.Results:
+def verdicts(results: BySearch, measure: str = "nit") -> str:
+    return _claims.verdicts(results, "gdshs", ["fr", "prp+"], measure)
+
+
+def sweep(study: Study) -> BySearch:
     variants = {label: methods.gdshs(c) for c, label in SWEEP.items()}
-    return study.run("benrabia-sweep", variants, study.andrei(100, 1000), "benrabia")
+    return study.run_searches("benrabia-sweep", variants, {}, study.andrei(100, 1000), "benrabia")
 
 
 def descent_bound(c: np.ndarray) -> np.ndarray:
@@ -58,14 +70,11 @@ def descent_table() -> str:
     )
 
 
-def plot_profiles(results: bench.Results) -> Figure:
-    figure, axes = panels(3)
-    for ax, measure, end in zip(axes, ("nit", "cost", "grad_norm"), (16, 16, 1024), strict=True):
-        results.where(start=0).plot_profile(measure, ax=ax, max_factor=end)
-    return figure
+def plot_profiles(results: BySearch) -> Figure:
+    return _study.plot_profiles(results, "nit", "iterations", max_factor=16)
 
 
-def plot_c(results: bench.Results) -> Figure:
+def plot_c(results: BySearch) -> Figure:
     figure, (left, right) = panels(2)
     plot_sweep(left, results, SWEEP, "c = 1")
     left.set(xlabel="c", title="cost")
@@ -84,8 +93,9 @@ def plot_c(results: bench.Results) -> Figure:
 
 def report(study: Study) -> dict[str, Figure]:
     results, swept = compare(study), sweep(study)
-    for measure in ("nit", "cost", "grad_norm"):
-        show(f"The paper's comparison, by {measure}", results.summary(measure))
-    show("The sweep of c", swept.summary(baseline="c = 1"))
+    show("Problems solved", _claims.solved(results))
+    show("Does GDSHS need fewer iterations?", verdicts(results))
+    show("Is its nfev + 3 njev lower?", verdicts(results, "cost"))
+    show("The sweep of c", swept[OURS].summary(baseline="c = 1"))
     show("g·d₊ / g·g on random Wolfe steps", descent_table())
     return {"benrabia": plot_profiles(results), "benrabia-c": plot_c(swept)}

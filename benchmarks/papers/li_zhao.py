@@ -2,18 +2,26 @@
 
 from matplotlib.figure import Figure
 
-from benchmarks.papers._study import Study, panels, show
-from jaxcg import bench
+from benchmarks.papers import _claims, _study
+from benchmarks.papers._study import BySearch, Study, show
+from jaxcg import bench, linesearch
+
+METHODS = {name: name for name in ("prp-wyl", "prp", "wyl")}
+STATED = {"first Wolfe": linesearch.wolfe(c1=0.01, c2=0.1, first_acceptable=True)}
 
 
-def compare(study: Study) -> bench.Results:
+def compare(study: Study) -> BySearch:
     problems = study.andrei(500, 1000, 5000)
-    return study.run("li-zhao", ["prp-wyl", "prp", "wyl"], problems, "li-zhao")
+    return study.run_searches("li-zhao", METHODS, STATED, problems, "li-zhao")
 
 
 def evaluations(run: bench.Run) -> int:
     """The paper's measure: values and gradients together."""
     return run.nfev + run.njev
+
+
+def verdicts(results: BySearch) -> str:
+    return _claims.verdicts(results, "prp-wyl", ["prp", "wyl"], evaluations)
 
 
 def failures(results: bench.Results) -> str:
@@ -30,17 +38,14 @@ def far_from_stationary(results: bench.Results) -> str:
     return f"{large} of the hybrid's {len(solved)} successes have ‖g‖ > 1."
 
 
-def plot_profiles(results: bench.Results) -> Figure:
-    figure, axes = panels(2)
-    parts = {"standard starts": results.where(start=0), "all starts": results}
-    for ax, (title, part) in zip(axes, parts.items(), strict=True):
-        part.plot_profile(evaluations, ax=ax, max_factor=8, title=f"nfev + njev, {title}")
-    return figure
+def plot_profiles(results: BySearch) -> Figure:
+    return _study.plot_profiles(results, evaluations, "nfev + njev", max_factor=8)
 
 
 def report(study: Study) -> dict[str, Figure]:
     results = compare(study)
-    show("Values and gradients", results.summary(evaluations))
-    show("Failures", failures(results))
-    print(far_from_stationary(results))
+    show("Problems solved", _claims.solved(results))
+    show("Does the hybrid need fewer values and gradients?", verdicts(results))
+    for search, part in results.items():
+        show(f"Failures, {search}. {far_from_stationary(part)}", failures(part))
     return {"li-zhao": plot_profiles(results)}

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.stats
 
-from benchmarks.papers import babaie_kafaki, benrabia, sharee_khatab
+from benchmarks.papers import _claims, babaie_kafaki, benrabia, sharee_khatab
 from benchmarks.papers.__main__ import main
 from jaxcg import bench, methods
 
@@ -48,11 +49,49 @@ def test_the_printed_table():
     assert sum(row["hs-cd"][1] for row in printed.values()) == 15_384
 
 
+def results_of(ours, theirs, sizes=(4,)):
+    """Runs with these counts of iterations on as many functions; `None` is a failure."""
+    return bench.Results(
+        bench.Run(f"f{k}", n, 0, method, nit is not None, "", nit, 0, 0, 0.0, 0.0, 0.0, "p", "s")
+        for method, counts in (("ours", ours), ("theirs", theirs))
+        for k, nit in enumerate(counts)
+        for n in sizes
+    )
+
+
+def test_the_interval_is_scipys_and_further_sizes_do_not_narrow_it():
+    ours, theirs = np.random.default_rng(1).integers(10, 100, (2, 40))
+    expected = scipy.stats.bootstrap(
+        [theirs / ours], scipy.stats.gmean, method="percentile", rng=np.random.default_rng(2)
+    ).confidence_interval
+    for sizes in ([4], [4, 8, 12]):
+        ratio = _claims.lead(results_of(ours, theirs, sizes), "ours", "theirs", "nit").ratio
+        assert ratio.value == pytest.approx(scipy.stats.gmean(theirs / ours))
+        assert (ratio.low, ratio.high) == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "verdict"),
+    [
+        ([10] * 20, [11] * 20, "holds"),
+        ([11] * 20, [10] * 20, "reversed"),
+        ([10, 20] * 10, [20, 10] * 10, "within noise"),
+        ([10] * 20, [10, None] * 10, "holds"),
+        ([10] * 20, [5, None] * 10, "mixed"),
+        ([10] * 20, [None] * 20, "holds"),
+    ],
+)
+def test_verdicts(ours, theirs, verdict):
+    assert _claims.lead(results_of(ours, theirs), "ours", "theirs", "nit").verdict == verdict
+
+
 def test_a_study_from_the_command_line(tmp_path, capsys):
     main(["sharee-khatab", "--quick", "--perturbed", "1", "--output", str(tmp_path)])
     lines = capsys.readouterr().out.splitlines()
     assert any(line.startswith("| Powell | 4 | 30 / 74 |") for line in lines)
     assert any(line.startswith("| hs-cd, ours | 7 |") for line in lines)
+    for search in ("first Wolfe", "ours"):
+        assert any(line.startswith(f"| cd | {search} | standard |") for line in lines)
     assert [path.name for path in tmp_path.iterdir()] == ["sharee-khatab.png"]
 
 

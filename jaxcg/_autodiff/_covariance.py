@@ -77,11 +77,9 @@ def _errors(
         return lambda vector: lax.stop_gradient(hessian(vector))
 
     grad = lax.stop_gradient(jnp.where(held, 0, grad))
-    spectrum = _dense.measure(frozen, grad, eps, always_repeat=True)
+    spectrum = _dense.measure(frozen, grad, eps, _SOFT)
     scales, basis, curvatures = spectrum.scales, spectrum.basis, spectrum.curvatures
-    unit_curvatures = abs(curvatures) / jnp.sum(basis**2, axis=0)
-    is_soft = unit_curvatures < _SOFT * jnp.max(unit_curvatures)
-    is_known = spectrum.is_known & ~(is_soft & (2 * spectrum.drift > abs(curvatures)))
+    is_known = spectrum.is_known
     is_kept = is_known & (curvatures > 0)
 
     # The least that each direction adds to each variance.

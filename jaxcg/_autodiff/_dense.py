@@ -31,7 +31,7 @@ class Spectrum(NamedTuple):
 
     Attributes:
         scales: One for each variable. It is zero if the variable has no effect at all.
-        basis: Orthogonal columns, each so long that its curvature is 1, unless it is soft.
+        basis: Nearly orthogonal columns, each so long that its curvature is near 1, unless it is soft.
         error: The rounding error in each curvature.
         drift: How much each changes over a few of Newton's steps. A symmetry, such as a rotation,
             has a curvature in proportion to the gradient that is left, and this gives it away.
@@ -48,8 +48,7 @@ class Spectrum(NamedTuple):
     @property
     def is_known(self) -> Array:
         size = abs(self.curvatures)
-        is_soft_and_drifts = (size < 1 / 2) & (self.drift > size)
-        return (self.error <= _TOLERANCE * size) & (size > self.least) & ~is_soft_and_drifts
+        return (self.error <= _TOLERANCE * size) & (size > self.least)
 
     @property
     def is_flat(self) -> Array:
@@ -57,17 +56,25 @@ class Spectrum(NamedTuple):
         doubt = jnp.maximum(4 * jnp.fmax(self.error, self.drift), self.least)
         return ~self.is_known & (abs(self.curvatures) <= doubt)
 
+    @property
+    def directions(self) -> Array:
+        return self.basis / jnp.linalg.norm(self.basis, axis=0, keepdims=True)
+
     def apply_inverse(self, right: Array) -> Array:
         """`H⁻¹ right`, without the flat directions."""
         weights = matmul(self.scales * right, self.basis) / self.curvatures
-        return self.scales * matmul(self.basis, jnp.where(self.is_flat, 0, weights))
+        solution = matmul(self.basis, jnp.where(self.is_flat, 0, weights))
+        # The columns are only nearly orthogonal, so the others hold a little of the flat ones.
+        flat = jnp.where(self.is_flat[None], self.directions, 0)
+        for _ in range(2):
+            solution -= matmul(flat, matmul(solution, flat))
+        return self.scales * solution
 
     def can_solve(self, right: Array, eps: float) -> Array:
         """Whether each curvature is known, or is flat along a direction that `right` lacks."""
         scaled = self.scales * right
         scaled /= jnp.maximum(jnp.max(abs(scaled)), jnp.finfo(right.dtype).tiny)
-        parts = matmul(scaled, self.basis) / jnp.linalg.norm(self.basis, axis=0)
-        lacks = abs(parts) <= eps**0.5 * jnp.linalg.norm(scaled)
+        lacks = abs(matmul(scaled, self.directions)) <= eps**0.5 * jnp.linalg.norm(scaled)
         is_possible = jnp.all(self.is_known | (self.is_flat & lacks))
         return is_possible & jnp.all((self.scales > 0) | (right == 0))
 
@@ -83,11 +90,13 @@ def project(hessian: Callable[[Array], Array], scales: Array, basis: Array) -> A
 
 
 def measure(
-    hessian_near: HessianNear, grad: Array, eps: float, always_repeat: bool = False
+    hessian_near: HessianNear, grad: Array, eps: float, suspect: float | None = None
 ) -> Spectrum:
     """The spectrum at a point whose gradient is `grad`, from products of precision `eps`.
 
-    It takes one product for each variable; or five, if any direction is soft.
+    It takes one product for each variable; or five, if any direction is soft. A curvature that
+    drifts counts as zero if it is within rounding of that. With `suspect`, all are measured five
+    times, and it counts as zero if it is below that share of the largest.
     """
     zeros = jnp.zeros_like(grad)
     matrix = lax.map(hessian_near(zeros), jnp.diag(zeros + 1))
@@ -96,8 +105,10 @@ def measure(
     values, vectors = jnp.linalg.eigh(matrix)
     largest = jnp.max(abs(values))
     sizes = jnp.maximum(abs(values), _SOFT * eps * largest)
-    first = Spectrum(scales, vectors * lax.rsqrt(sizes)[None], values / sizes, zeros, zeros, zeros)
     is_soft = abs(values) < sizes
+    # Equal curvatures would let the next eigenvectors mix stiff directions with soft ones.
+    sizes /= jnp.linspace(1, 2, len(values), dtype=values.dtype)
+    first = Spectrum(scales, vectors * lax.rsqrt(sizes)[None], values / sizes, zeros, zeros, zeros)
 
     def repeat(first: Spectrum) -> Spectrum:
         newton = matmul(
@@ -114,12 +125,14 @@ def measure(
 
         lengths = jnp.asarray(_LENGTHS, grad.dtype)
         one, other, moved = lax.map(read, (lengths, jnp.asarray([0, 0, 1], grad.dtype)))
-        # An eigenvalue of 1 leaves each of the others an error of eps, which no reading has.
-        error = jnp.maximum(abs(one - other), abs(values - one) - 4 * eps)
-        least = (_ZERO * eps) ** 2 * largest * jnp.sum(basis**2, axis=0)
-        return Spectrum(scales, basis, (one + other) / 2, error, abs(moved - one), least)
+        # The largest eigenvalue leaves each of the others an error of eps, which no reading has.
+        error = jnp.maximum(abs(one - other), abs(values - one) - 8 * eps)
+        stiffest, drift = largest * jnp.sum(basis**2, axis=0), abs(moved - one)
+        may_be_zero = abs(one) < (suspect or eps**0.5 / 16) * stiffest
+        least = jnp.fmax((_ZERO * eps) ** 2 * stiffest, jnp.where(may_be_zero, 2 * drift, 0))
+        return Spectrum(scales, basis, (one + other) / 2, error, drift, least)
 
-    return repeat(first) if always_repeat else _xla.update_if(jnp.any(is_soft), repeat, first)
+    return repeat(first) if suspect else _xla.update_if(jnp.any(is_soft), repeat, first)
 
 
 def _scales(matrix: Array) -> Array:

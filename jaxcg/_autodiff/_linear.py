@@ -78,7 +78,8 @@ def solve(
         limit = jnp.where(solved, 4 * end.nit + 100, 0)
         solution, holds = _refine(matrix, nearby or matrix, precondition, right, end, limit, eps)
         solved &= holds
-    return _vectors.scale(size, solution), solved | (size == 0)
+    solution = select(size == 0, _vectors.zeros_like(right), _vectors.scale(size, solution))
+    return solution, solved | (size == 0)
 
 
 def _refine(

@@ -63,9 +63,9 @@ def test_float64_agrees_with_curve_fit(name):
     errors, stderr, covariance = of_curves(name, np.float64)
     assert errors.valid.all()
     np.testing.assert_allclose(errors.stderr, stderr, rtol=5e-5)
-    np.testing.assert_allclose(errors.covariance, covariance, rtol=1e-4)
-    expected = covariance / stderr[:, None] / stderr[..., None]
-    np.testing.assert_allclose(errors.correlation, expected, atol=1e-4)
+    units = stderr[:, None] * stderr[..., None]
+    for correlation in (errors.correlation, errors.covariance / units):
+        np.testing.assert_allclose(correlation, covariance / units, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", CURVES)

@@ -127,6 +127,12 @@ def _refine(
     is_flat = abs(again / _LONGER - bend) >= jnp.where(
         is_slight, _TOLERANCE * abs(bend), abs(bend) / 4
     )
+    # A correction can be small by chance. This is what rounding `right` does along the same line.
+    terms = _vectors.multiply(right, change)
+    spread, size, length = _vectors.reduce(
+        dtype, [_vectors.multiply(terms, terms)], [change, solution]
+    )
+    settled &= eps * jnp.sqrt(spread) * size <= 2 * _TOLERANCE * abs(bend) * length
     return select(is_flat, first.best, solution), settled | is_flat
 
 

@@ -2,8 +2,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-quick lint docs notebooks
+# JAX's compiler for NVIDIA cards, without the libraries that only a card needs. It is kept apart,
+# or JAX would look for a card whenever it starts.
+PLUGIN := $(VENV)/cuda-plugin
+WITH_PLUGIN := JAX_PLATFORMS=cpu PYTHONPATH=$(PLUGIN)
+# What `benchmark-gpu` installs if it finds an NVIDIA driver. An older driver needs cuda12.
+CUDA ?= cuda13
+
+.PHONY: demo test test-quick test-h100 lint docs notebooks benchmark-gpu
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/digits.py
@@ -13,6 +21,18 @@ test: $(VENV)/.test
 
 test-quick:
 	$(MAKE) test PYTEST_ARGS="-m quick $(PYTEST_ARGS)"
+
+test-h100: $(PLUGIN)
+	$(WITH_PLUGIN) $(BIN)/python -m pytest -q tests/gpu/test_h100.py $(PYTEST_ARGS)
+
+benchmark-gpu: $(VENV)/.test
+ifeq ($(shell nvidia-smi -L 2>/dev/null | grep -c '^GPU'),0)
+	-$(MAKE) $(PLUGIN)
+	$(WITH_PLUGIN) $(BIN)/python -m benchmarks.gpu $(BENCHMARK_ARGS)
+else
+	$(PIP_INSTALL) "jax[$(CUDA)]"
+	$(BIN)/python -m benchmarks.gpu $(BENCHMARK_ARGS)
+endif
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -31,8 +51,14 @@ $(BIN)/python:
 		{ echo "jaxcg needs Python 3.11 or later: make PYTHON=python3.12 ..."; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
+$(PLUGIN): $(VENV)/.test
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+		$(PIP_INSTALL) --no-deps --upgrade --target $@ \
+		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version
+	@touch $@
+
 # One stamp for each extra.
 .PRECIOUS: $(VENV)/.%
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(PIP_INSTALL) --editable ".[$*]"
 	@touch $@

@@ -52,12 +52,18 @@ def bind(
 
 
 def compile_now(
-    function: Callable[..., Any], *arguments: Any, last: np.generic, owner: Any = None
-) -> Callable[[np.generic], Any]:
-    """`bind`, compiled at once for one further argument like `last`."""
-    jitted, arrays = _find(function, arguments, owner, donate=False)
-    compiled = jitted.lower(arrays, (last,)).compile()
-    return without_debug_checks()(lambda last: compiled(arrays, (last,)))
+    function: Callable[..., Any], *arguments: Any, like: tuple[Any, ...] = (), owner: Any = None
+) -> Callable[..., Any]:
+    """`bind`, compiled at once for further arguments like these. The first of them is donated."""
+    jitted, arrays = _find(function, arguments, owner, donate=True)
+    compiled = jitted.lower(arrays, like[:1], *like[1:]).compile()
+    return without_debug_checks()(lambda *further: compiled(arrays, further[:1], *further[1:]))
+
+
+def shapes(function: Callable[..., Any], *arguments: Any, owner: Any = None) -> Any:
+    """The types of what `call` would return. It compiles nothing, and traces only once."""
+    jitted, arrays = _find(function, arguments, owner, donate=True)
+    return jitted.eval_shape(arrays, ())
 
 
 @contextlib.contextmanager
@@ -74,10 +80,10 @@ def _find(
     leaves, structure = jax.tree.flatten(arguments)
     is_array = [isinstance(a, (jax.Array, np.ndarray, np.generic, float, complex)) for a in leaves]
     fixed = tuple(None if array else a for a, array in zip(leaves, is_array, strict=True))
-    key = (function, structure, fixed)
+    key = (function, structure, fixed, donate)
     with _lock:
         if (entry := _programs.pop(key, None)) is None:
-            jitted = jax.jit(_on_arrays(*key), donate_argnums=(1,) * donate)
+            jitted = jax.jit(_on_arrays(*key[:3]), donate_argnums=(1,) * donate)
             entry = _Entry(jitted, _watch(owner, key))
         _programs[key] = entry
         if len(_programs) > _CAPACITY:
@@ -86,9 +92,9 @@ def _find(
 
 
 def _on_arrays(function: Callable[..., Any], structure: Any, fixed: tuple[Any, ...]) -> Any:
-    def solve(arrays: list[Any], further: tuple[Any, ...]) -> Any:
+    def solve(arrays: list[Any], further: tuple[Any, ...], *kept: Any) -> Any:
         leaves = [b if a is None else a for a, b in zip(arrays, fixed, strict=True)]
-        return function(*structure.unflatten(leaves), *further)
+        return function(*structure.unflatten(leaves), *further, *kept)
 
     return solve
 

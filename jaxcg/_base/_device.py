@@ -37,6 +37,23 @@ def holding(tree: Any) -> set[Any]:
     return set().union(*(array.devices() for array in arrays if array.committed)) or {default()}
 
 
+def likely(tree: Any) -> Any:
+    """The device that a solve with these inputs will run on, as far as they show it.
+
+    It is `None` for an accelerator that is known only from the mesh in a traced array's type.
+    """
+    device = next(iter(holding(tree)))
+    meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(tree) if is_traced(a))
+    kind = next((m.abstract_device.device_kind for m in meshes if m.abstract_device), None)
+    if kind is None or kind == device.device_kind:
+        return device
+    return host() if kind == "cpu" else None
+
+
+def is_cpu(device: Any) -> bool:
+    return device is not None and device.platform == "cpu"
+
+
 def accelerator() -> Any:
     """One of this process's accelerators, or `None`."""
     return next((d for d in (default(), jax.local_devices()[0]) if d.platform != "cpu"), None)
@@ -49,7 +66,7 @@ def budget(device: Any) -> int:
 
 def memory(device: Any) -> int:
     """The bytes that this process may have on the device."""
-    if device is not None and device.platform == "cpu":
+    if is_cpu(device):
         return host_memory()
     try:
         return device.memory_stats()["bytes_limit"]

@@ -1,7 +1,9 @@
 """Operations that are written as they are for the compiler's sake. None changes a result."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +19,26 @@ U = TypeVar("U")
 _LONG = 2**15
 _ROW = 2**10
 
+_for_accelerator = contextvars.ContextVar("for_accelerator", default=False)
+
+
+@contextlib.contextmanager
+def for_accelerator() -> Iterator[None]:
+    """Trace for a device that pays for each kernel and each branch, and little for arithmetic.
+
+    Nothing is then skipped, since the host would have to wait for the condition. And the hints
+    that keep a CPU's kernels apart are left out.
+    """
+    token = _for_accelerator.set(True)
+    try:
+        yield
+    finally:
+        _for_accelerator.reset(token)
+
+
+def is_for_accelerator() -> bool:
+    return _for_accelerator.get()
+
 
 def is_distributed(array: Array) -> bool:
     """Whether the array lives on a mesh, where flattening it could move it between devices."""
@@ -29,7 +51,7 @@ def fusion_barrier(tree: T) -> T:
     XLA copies cheap arithmetic into every kernel that reads its result, which multiplies the
     program to compile when a long formula has many readers.
     """
-    return jax.tree.map(lax.optimization_barrier, tree)
+    return tree if _for_accelerator.get() else jax.tree.map(lax.optimization_barrier, tree)
 
 
 def order_after(first: T, scalar: Array) -> tuple[T, Array]:
@@ -37,7 +59,7 @@ def order_after(first: T, scalar: Array) -> tuple[T, Array]:
 
     XLA overwrites a loop's vector in place only if it can tell that all of its readers are done.
     """
-    return lax.optimization_barrier((first, scalar))
+    return (first, scalar) if _for_accelerator.get() else lax.optimization_barrier((first, scalar))
 
 
 def select_after(readers: U, condition: Array, new: T, old: T) -> tuple[U, T]:
@@ -54,6 +76,8 @@ def update_if(condition: Array, update: Callable[[T], T], tree: T) -> T:
 
     It is a loop of at most one turn, which unlike a `cond` works in place.
     """
+    if _for_accelerator.get():
+        return jax.tree.map(functools.partial(jnp.where, condition), update(tree), tree)
     carry = (condition, tree)
     return lax.while_loop(lambda c: c[0], lambda c: (~c[0], update(c[1])), carry)[1]
 
@@ -71,10 +95,23 @@ def lazy_select(condition: Array, compute: Callable[[], T], otherwise: T, reads:
 
     `reads` is a tree of arrays that are sharded like those that `compute` reads.
     """
-    if any(map(is_distributed, jax.tree.leaves(reads))):
+    if _for_accelerator.get() or any(map(is_distributed, jax.tree.leaves(reads))):
         # `vmap` cannot take sharded arrays through a `cond`.
         return update_if(condition, lambda _: compute(), otherwise)
     return lax.cond(condition, compute, lambda: otherwise)
+
+
+def with_slice(array: Array, new: Array, index: Array, axis: int) -> Array:
+    """The array with `new` at this index of an axis. A CPU writes it in place.
+
+    For an accelerator it is a select, which fuses with its neighbours as a scatter does not.
+    """
+    if not _for_accelerator.get():
+        return lax.dynamic_update_index_in_dim(
+            array, new, index, axis, allow_negative_indices=False
+        )
+    places = lax.broadcasted_iota(index.dtype, array.shape, axis)
+    return jnp.where(places == index, jnp.expand_dims(new, axis), array)
 
 
 def gather(sources: Sequence[Array]) -> Array:

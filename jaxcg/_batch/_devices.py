@@ -15,7 +15,7 @@ from jaxcg._base._traced import Traced
 from jaxcg._batch import _schedule
 from jaxcg._batch._bar import Bar
 from jaxcg._batch._problems import Problems
-from jaxcg._batch._schedule import Plan, Schedule
+from jaxcg._batch._schedule import Plan, Schedule, Target
 from jaxcg._problem._options import Options
 
 T = TypeVar("T")
@@ -31,19 +31,17 @@ def choose_mesh(mesh: Any, problems: Problems) -> AnyMesh | None:
                 f"not {mesh!r}."
             )
         return mesh
-    for array in problems.own:
+    for array in (a for a in problems.own if isinstance(a, Array)):
         sharding = jax.typeof(array).sharding if _checks.is_traced(array) else array.sharding
         if isinstance(sharding, NamedSharding) and any(sharding.spec[:1]):
             return sharding.mesh
     return None
 
 
-def platform(mesh: AnyMesh | None, problems: Problems) -> str:
-    """The kind of device that the batch will run on."""
-    if isinstance(mesh, Mesh):
-        return mesh.devices.flat[0].platform
-    placed = [a for a in problems.own if not _checks.is_traced(a)]
-    return next(iter(placed[0].devices())).platform if placed else jax.default_backend()
+def _targets(mesh: AnyMesh) -> list[Target]:
+    if not isinstance(mesh, Mesh):
+        return Target.unknown()
+    return [Target.of((mesh.local_devices or mesh.devices.flat)[0])]
 
 
 def solve(
@@ -65,21 +63,23 @@ def solve(
     def plan_on_mesh(own: list[Array], *inputs: Any) -> Plan:
         return _on_each_device(mesh, plan_on_device, own, inputs, by_row=False)
 
-    shared = dataclasses.replace(problems, own=[])
-    make_plan = _traced.trace("fun", plan_on_mesh, problems.own, shared, settings)
+    own, shared = list(map(jnp.asarray, problems.own)), dataclasses.replace(problems, own=[])
+    make_plan = _traced.trace("fun", plan_on_mesh, own, shared, settings)
     owner = make_plan.output_types.owner(fun)
-    return _cache.call(_solve, mesh, make_plan, problems.own, progress, owner=owner)
+    return _cache.call(_solve, mesh, _targets(mesh), make_plan, own, progress, owner=owner)
 
 
-def _solve(mesh: AnyMesh, make_plan: Traced, own: list[Array], progress: bool) -> Result:
+def _solve(
+    mesh: AnyMesh, targets: list[Target], make_plan: Traced, own: list[Array], progress: bool
+) -> Result:
     size = len(own[0])
     local = len(mesh.local_devices) if isinstance(mesh, Mesh) else mesh.size // jax.process_count()
     bar = Bar(size, local, -(-size // mesh.size))
 
     def solve_share(own: list[Array], plan: Plan) -> Result:
         if progress:
-            return plan.solve(own, bar.reporter(lax.axis_index(mesh.axis_names)))
-        return plan.solve(own)
+            return plan.solve(own, targets, bar.reporter(lax.axis_index(mesh.axis_names)))
+        return plan.solve(own, targets)
 
     results = _on_each_device(mesh, solve_share, own, make_plan(own), by_row=True)
     if size % mesh.size:

@@ -1,23 +1,28 @@
 """A batch on a fixed number of vectorised lanes.
 
-Under `vmap`, every problem waits for the slowest in each of the solver's nested loops. Here
-every lane makes one evaluation in every turn, whatever its problem is doing, and a lane whose
-problem has ended takes the next one from the queue. Once the queue is empty and half of the lanes
-are idle, the problems that are left become the queue of a quarter as many lanes.
+Under `vmap`, every problem waits for the slowest in each of the solver's nested loops. Here every
+lane makes one evaluation in every round, whatever its problem is doing, and a lane whose problem
+has ended takes the next one from the queue.
+
+A CPU pays for arithmetic. So it makes plain rounds until some lane pauses, and moves the last
+problems to a quarter as many lanes. An accelerator pays for each kernel and for each wait of the
+host, and hardly for width. So it has one loop, with a fixed number of rounds in each trip.
 """
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxcg._base import _xla
 from jaxcg._base._result import Result
 from jaxcg._base._vectors import select
 from jaxcg._batch._storing import StoringObjective
-from jaxcg._core._state import DONE, SolveState
+from jaxcg._core._state import DONE
 from jaxcg._core._stepper import Solve, Stepper
 from jaxcg._problem._traced_problem import TracedProblem
 
@@ -25,102 +30,163 @@ from jaxcg._problem._traced_problem import TracedProblem
 Setup = Callable[[list[Array]], tuple[TracedProblem, list[Array]]]
 Report = Callable[[Array, Array], None]  # Told how many problems had ended, and how many now have.
 
-# Up to this many lanes, idle ones cost less than compiling the loop for a second width.
+# Up to this many lanes, idle ones cost a CPU less than compiling the loop for a second width.
 _FEW_LANES = 128
+# More rounds in a trip would save few waits, and leave a paused lane idle for longer.
+_ROUNDS = 4
 
 
-class _Lanes(NamedTuple):
-    lanes: Solve
-    problem: Array  # Which one each lane holds; past the last if it is idle.
-    taken: Array  # How many have left the queue.
-    ended: Array  # How many problems have.
+class _Lane(NamedTuple):
+    solve: Solve
+    problem: Array  # Its place in the batch.
+    is_busy: Array
+
+
+class Work(NamedTuple):
+    """A batch between two trips."""
+
+    lanes: _Lane
+    taken: Array  # How many problems have left the queue.
+    ended: Array
     results: Result
 
+    def emptied(self) -> "Work":
+        """Finished work, ready for other problems."""
+        zero: Any = np.int32(0)
+        return self._replace(taken=zero, ended=zero)
 
-# From places in a queue to the solves that wait there, and the numbers of their problems.
-_Queue = Callable[[Array], tuple[Solve, Array]]
 
+@dataclasses.dataclass(frozen=True)
+class Lanes:
+    """The problems that own the rows of `data`, on `count` lanes."""
 
-def solve(setup: Setup, data: list[Array], count: int, report: Report) -> Result:
-    """The result of each problem in `data`, on `count` lanes, which is at most their number."""
-    size = len(data[0])
+    setup: Setup
+    data: list[Array]
+    count: int
+    on_cpu: bool
+    report: Report = lambda before, now: None
 
-    def rows_of(problem: Array) -> list[Array]:
-        return [_rows(array, problem) for array in data]
+    def start(self) -> Work:
+        """No problem has been taken yet. It is all zeros, typed as `shard_map` needs them."""
+        rows = self._rows(jnp.zeros(self.count, jnp.int32))
+        solves = jax.vmap(self._begin)(rows)
+        results = self._on_each(_result)(rows, solves)
+        solves, results = jax.tree.map(jnp.zeros_like, (solves, results))
+        results = jax.tree.map(lambda a: lax.broadcast(a[0], (len(self.data[0]),)), results)
+        zeros = solves.state.nit
+        return Work(_Lane(solves, zeros, zeros != 0), zeros[0], zeros[0], results)
 
-    def on_each_lane(function: Callable[[TracedProblem, Solve], Any]) -> Callable[..., Any]:
-        return jax.vmap(lambda rows, lane: function(setup(rows)[0], lane))
+    def run(self, work: Work, size: Array | int, rounds: Array | None = None) -> Work:
+        """Go on until the first `size` problems have ended, or for about this many rounds."""
+        few = self.count // 4 if self.on_cpu and self.count > _FEW_LANES else 0
+        spent = jnp.zeros_like(work.ended)
 
-    def unstarted(places: Array) -> tuple[Solve, Array]:
-        return jax.vmap(lambda rows: _begin(*setup(rows)))(rows_of(places)), places
+        def has_time(spent: Array) -> Array | bool:
+            return rounds is None or spent < rounds
 
-    evaluate, resume = on_each_lane(_evaluate), on_each_lane(_resume)
-    result = on_each_lane(lambda problem, lane: problem.result(lane.state))
+        def trips(work: Work, spent: Array, leave: int, refills: bool) -> tuple[Work, Array]:
+            def going(carry: tuple[Work, Array]) -> Array:
+                work, spent = carry
+                is_waiting = (work.taken < size) & refills
+                return (is_waiting | (work.ended < size - leave)) & has_time(spent)
 
-    def run_until_pause(queue: _Queue, now: _Lanes) -> _Lanes:
-        """Evaluate until some lane pauses. Then store the results that are final, and refill."""
-        rows = rows_of(now.problem)
-        lanes = resume(rows, lax.while_loop(_can_evaluate, lambda a: evaluate(rows, a), now.lanes))
-        done = (lanes.state.phase == DONE) & (now.problem < size)
-        place = jnp.where(done, now.problem, size)
-        results = jax.tree.map(
-            lambda old, new: old.at[place].set(new, mode="drop"), now.results, result(rows, lanes)
+            def trip(carry: tuple[Work, Array]) -> tuple[Work, Array]:
+                work, spent = self._refill(carry[0], size) if refills else carry[0], carry[1]
+                rows = self._rows(work.lanes.problem)
+                solves, spent = self._advance(rows, work.lanes.solve, spent, has_time)
+                work = work._replace(lanes=work.lanes._replace(solve=solves))
+                return self._store(work, rows), spent
+
+            return lax.while_loop(going, trip, (work, spent))
+
+        wide, spent = trips(work, spent, leave=few, refills=True)
+        if not few:
+            return wide
+        busy = jnp.argsort(~wide.lanes.is_busy)[:few]
+        narrow = wide._replace(lanes=jax.tree.map(lambda array: array[busy], wide.lanes))
+        narrow, _ = trips(narrow, spent, leave=0, refills=False)
+        lanes = jax.tree.map(lambda old, new: old.at[busy].set(new), wide.lanes, narrow.lanes)
+        return narrow._replace(lanes=lanes)
+
+    def _refill(self, work: Work, size: Array | int) -> Work:
+        """Give each idle lane the next problem. Past the last, it gets a copy that is done."""
+        rank = jnp.cumsum(~work.lanes.is_busy, dtype=jnp.int32)
+        place = work.taken + rank - 1
+        problem = jnp.minimum(place, size - 1)
+        solves = jax.vmap(self._begin)(self._rows(problem))
+        state = solves.state._replace(phase=jnp.where(place < size, solves.state.phase, DONE))
+        fresh = _Lane(solves._replace(state=state), problem, place < size)
+        lanes = jax.vmap(select)(work.lanes.is_busy, work.lanes, fresh)
+        return work._replace(lanes=lanes, taken=jnp.minimum(work.taken + rank[-1], size))
+
+    def _advance(
+        self, rows: list[Array], solves: Solve, spent: Array, has_time: Callable[[Array], Any]
+    ) -> tuple[Solve, Array]:
+        """The rounds of one trip, and then whatever a pause calls for."""
+        if not self.on_cpu:
+            with _xla.for_accelerator():
+                advance = self._on_each(_advance)
+                solves = lax.fori_loop(0, _ROUNDS, lambda _, old: advance(rows, old), solves)
+                return self._on_each(_end_pause)(rows, solves), spent + _ROUNDS
+
+        def going(carry: tuple[Solve, Array]) -> Array:
+            # Under the user's `vmap`, a batch that has ended comes here too, and will never pause.
+            state = carry[0].state
+            return ~state.paused.any() & (state.phase != DONE).any() & has_time(carry[1])
+
+        iterate = self._on_each(_iterate)
+        solves, spent = lax.while_loop(
+            going, lambda carry: (iterate(rows, carry[0]), carry[1] + 1), (solves, spent)
         )
-        rank = jnp.cumsum(done, dtype=jnp.int32)
-        report(now.ended, now.ended + rank[-1])
-        waiting, problem = queue(now.taken + rank - 1)
-        problem = jnp.where(done, problem, now.problem)
-        lanes = jax.vmap(select)(done & (problem < size), waiting, lanes)
-        return _Lanes(lanes, problem, now.taken + rank[-1], now.ended + rank[-1], results)
+        return self._on_each(_resume)(rows, solves), spent
 
-    def run(queue: _Queue, start: _Lanes, leave: int) -> _Lanes:
-        turn = functools.partial(run_until_pause, queue)
-        return lax.while_loop(lambda now: now.ended < size - leave, turn, start)
+    def _store(self, work: Work, rows: list[Array]) -> Work:
+        """Store the results that are final, and free their lanes."""
+        lanes = work.lanes
+        done = lanes.is_busy & (lanes.solve.state.phase == DONE)
+        place = jnp.where(done, lanes.problem, len(self.data[0]))
+        results = jax.tree.map(
+            lambda old, new: old.at[place].set(new, mode="drop"),
+            work.results,
+            self._on_each(_result)(rows, lanes.solve),
+        )
+        ended = work.ended + jnp.sum(done, dtype=jnp.int32)
+        self.report(work.ended, ended)
+        return Work(lanes._replace(is_busy=lanes.is_busy & ~done), work.taken, ended, results)
 
-    lanes, problem = unstarted(jnp.arange(count, dtype=jnp.int32))
-    results = jax.tree.map(lambda a: lax.broadcast(a[0], (size,)), result(rows_of(problem), lanes))
-    zeros = lanes.state.nit  # Counters are built from it, to have its type under `shard_map`.
-    start = _Lanes(lanes, zeros + problem, zeros[0] + count, zeros[0], results)
-    if count <= _FEW_LANES:
-        return run(unstarted, start, leave=0).results
+    def _rows(self, problems: Array) -> list[Array]:
+        return [array.at[problems].get(mode="clip") for array in self.data]
 
-    wide = run(unstarted, start, leave=count // 2)
-    busy_first = jnp.argsort(wide.problem)
+    def _on_each(self, function: Callable[[TracedProblem, Solve], Any]) -> Callable[..., Any]:
+        return jax.vmap(lambda rows, solve: function(self.setup(rows)[0], solve))
 
-    def unfinished(places: Array) -> tuple[Solve, Array]:
-        chosen = _rows(busy_first, places)  # Past the end, this is the last lane, which is idle.
-        return jax.tree.map(lambda array: _rows(array, chosen), (wide.lanes, wide.problem))
-
-    first = unfinished(jnp.arange(count // 4, dtype=jnp.int32))
-    narrow = _Lanes(*first, zeros[0] + count // 4, wide.ended, wide.results)
-    return run(unfinished, narrow, leave=0).results
+    def _begin(self, rows: list[Array]) -> Solve:
+        problem, variables = self.setup(rows)
+        state = problem.init(variables)
+        return Stepper(problem.iteration(state.iterate.x)).begin(state)
 
 
-def _rows(array: Array, indices: Array) -> Array:
-    return array.at[indices].get(mode="clip")
+def _stepper(problem: TracedProblem, solve: Solve) -> Stepper:
+    return Stepper(problem.iteration(solve.state.iterate.x))
 
 
-def _can_evaluate(lanes: Solve) -> Array:
-    # Under the user's `vmap`, a batch that has ended still comes here, and will never pause again.
-    return ~lanes.state.paused.any() & (lanes.state.phase != DONE).any()
+def _iterate(problem: TracedProblem, solve: Solve) -> Solve:
+    stepper = _stepper(problem, solve)
+    return stepper.finish_search(stepper.evaluate(solve, StoringObjective(problem.objective)))
 
 
-def _stepper(problem: TracedProblem, state: SolveState) -> Stepper:
-    return Stepper(problem.iteration(state.iterate.x))
+def _resume(problem: TracedProblem, solve: Solve) -> Solve:
+    return _stepper(problem, solve).resume(solve)
 
 
-def _begin(problem: TracedProblem, variables: list[Array]) -> Solve:
-    state = problem.init(variables)
-    return _stepper(problem, state).begin(state)
+def _advance(problem: TracedProblem, solve: Solve) -> Solve:
+    stepper = _stepper(problem, solve)
+    return stepper.advance(stepper.evaluate(solve, problem.objective))
 
 
-def _evaluate(problem: TracedProblem, lane: Solve) -> Solve:
-    """Make one evaluation. If that ends the search, finish the iteration and start the next."""
-    stepper = _stepper(problem, lane.state)
-    x = stepper.next_point(lane)
-    lane, _ = stepper.record(lane, x, *StoringObjective(problem.objective).linearize(x))
-    return stepper.finish_search(lane)
+def _end_pause(problem: TracedProblem, solve: Solve) -> Solve:
+    return _stepper(problem, solve).end_pause(solve)
 
 
-def _resume(problem: TracedProblem, lane: Solve) -> Solve:
-    return _stepper(problem, lane.state).resume(lane)
+def _result(problem: TracedProblem, solve: Solve) -> Result:
+    return problem.result(solve.state)

@@ -35,7 +35,8 @@ def minimize_batch(
     """Solve many independent problems, each as `minimize` would.
 
     It gives what `jax.vmap` over `minimize` gives, derivatives included, but no problem waits for
-    a slower one, and the solver's memory does not grow with the batch.
+    a slower one, and the solver's memory does not grow with the batch. An eager call streams the
+    batch through the device, so its inputs may be NumPy memory maps, and Ctrl-C stops it.
 
     Args:
         fun: `fun(x, *args)` for one problem, as for `minimize`.
@@ -49,9 +50,11 @@ def minimize_batch(
         schedule: `"loop"` solves one problem after another; `"lanes"` solves several at once,
             vectorised, and replaces each as it ends. `"auto"` takes lanes on an accelerator, and
             on a CPU for many tiny problems, or for ones that mostly read a large shared array.
-        lanes: How many lanes each device has. It implies `schedule="lanes"`.
-        threads: How many threads share the batch on a CPU; by default one for each core. There is
-            only one under a transformation such as `jit`, with a `callback`, or with over 8 lanes.
+        lanes: How many lanes each device has. It implies `schedule="lanes"`. On an accelerator the
+            default is as many as fit in a quarter of its memory, up to 262,144.
+        threads: How many threads share the batch on a CPU; by default, and at most, one for each
+            core. There is only one under a transformation such as `jit`, with a `callback`, or with
+            over 8 lanes.
         progress: Whether to show a bar on standard error.
         derivative_rtol: As for `minimize`.
         bounds: As for `minimize`. All problems share them, unless `bounds_axes` says otherwise.
@@ -63,6 +66,9 @@ def minimize_batch(
 
     Returns:
         A `Result` whose arrays have a leading batch axis, in the order of the inputs.
+
+    Raises:
+        MemoryError: If the results of an eager call cannot fit in memory.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcg
@@ -82,14 +88,14 @@ def minimize_batch(
     settings = dataclasses.replace(settings, curvature=None)  # Each problem has its own.
     progress = _checks.flag("progress", progress) and problems.size > 0
     spread_over = _devices.choose_mesh(mesh, problems)
-    wish = _schedule.schedule(schedule, lanes, _devices.platform(spread_over, problems))
+    wish = _schedule.schedule(schedule, lanes)
 
     if spread_over is not None and problems.size:
         result = _devices.solve(spread_over, fun, problems, (settings, rtol), wish, progress)
     else:
         plan = _schedule.plan(fun, problems, settings, rtol, wish)
         # The user's callback need not be safe to call from several threads.
-        threads = threads if settings.callback is None else None
+        threads = threads if settings.callback is None else 1
         result = _program.solve(plan, problems.own, threads, progress, plan.owner(fun))
     return _traced_problem.present(problems.frames(), result)
 

@@ -22,7 +22,7 @@ from jaxcg._problem._variables import Frame
 class Problems:
     """The leaves of `(frame, variables, args, bounds, curvature)` for a whole batch."""
 
-    own: list[Array]  # Each has a row for every problem.
+    own: list[Any]  # Each has a row for every problem. A NumPy array stays on the host.
     shared: list[Any]  # With `None` in the place of each of those.
     structure: Structure = static_field()
 
@@ -62,6 +62,7 @@ def gather(
     sizes = {
         _name(path): len(a) for (path, _), a in zip(paths, leaves, strict=True) if a is not None
     }
+    _check_lengths(sizes)  # Now, or a forgotten `in_axes` would show as a fault of the bounds.
     x0_at, args_at = jax.tree.unflatten(jax.tree.structure((x0, args)), range(len(paths)))
     variables_at = frame.extract(x0_at)
 
@@ -78,12 +79,7 @@ def gather(
             "in_axes maps no array, so there is no batch. Give x0 or one of args a batch axis, or "
             "call minimize."
         )
-    if len(set(sizes.values())) > 1:
-        raise ValueError(
-            f"The batch axes differ in length: {sizes}. Mark an input that all problems share "
-            "with None in in_axes: in_axes=(None, 0) shares x0 and maps args. For bounds, "
-            "use bounds_axes."
-        )
+    _check_lengths(sizes)
 
     learnt = _own_curvature(curvature, size=next(iter(sizes.values())))
 
@@ -112,6 +108,17 @@ def _own_curvature(curvature: Any, size: int) -> list[Any]:
     return leaves
 
 
+def _check_lengths(sizes: dict[str, int]) -> None:
+    if len(set(sizes.values())) > 1:
+        has_bounds = any(name.startswith("bounds") for name in sizes)
+        raise ValueError(
+            f"The batch axes differ in length: {sizes}. Mark an input that all problems share "
+            "with None in in_axes: in_axes=(None, 0) shares x0 and maps args."
+            + " For bounds, use bounds_axes."
+            * has_bounds
+        )
+
+
 def _one_row(leaf: Any, mapped: Array | None) -> jax.ShapeDtypeStruct:
     """The form that an input has in one problem."""
     return jax.ShapeDtypeStruct(leaf.shape if mapped is None else mapped.shape[1:], leaf.dtype)
@@ -134,7 +141,7 @@ def _axis_of_each(in_axes: Any, x0: Any, args: tuple[Any, ...]) -> list[Any]:
     )
 
 
-def _mapped(path: Any, leaf: Any, axis: Any) -> Array | None:
+def _mapped(path: Any, leaf: Any, axis: Any) -> Any:
     """The leaf with its batch axis first, or `None` if all problems share it."""
     if axis is not None and (isinstance(axis, bool) or not isinstance(axis, numbers.Integral)):
         raise TypeError(f"in_axes must hold integers and None, not {axis!r}.")
@@ -147,6 +154,8 @@ def _mapped(path: Any, leaf: Any, axis: Any) -> Array | None:
             f"in_axes maps axis {axis} of {_name(path)}, whose shape is {leaf.shape}. If all "
             "problems share it, mark it with None in in_axes."
         )
+    if type(leaf) in (np.ndarray, np.memmap) and leaf.dtype.kind in "biufc":
+        return np.moveaxis(np.asarray(leaf), int(axis), 0)
     array = leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
     return jnp.moveaxis(array, int(axis), 0) if axis else array
 

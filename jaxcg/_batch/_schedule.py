@@ -1,7 +1,7 @@
 """A batch on one device: choosing between a loop and lanes, and running it."""
 
 import dataclasses
-import math
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,23 +10,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._autodiff import _implicit
-from jaxcg._base import _checks, _cost, _sharding, _traced, _vectors
+from jaxcg._base import _checks, _device, _sharding, _traced
 from jaxcg._base._result import Result
 from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
-from jaxcg._batch import _lanes
-from jaxcg._batch._lanes import Report
+from jaxcg._batch import _footprint
+from jaxcg._batch._footprint import Footprint
+from jaxcg._batch._lanes import Lanes, Report
 from jaxcg._batch._problems import Problems
-from jaxcg._problem import _traced_problem
+from jaxcg._problem import _solve, _traced_problem
 from jaxcg._problem._options import Options
-from jaxcg._problem._traced_problem import TracedProblem
 
 _NAMES = ("auto", "loop", "lanes")
 
-# An accelerator is not busy below thousands of small lanes. A CPU pays for each, idle or not.
-_ACCELERATOR_LANES = 4096
+# With this many small lanes, an accelerator spends about as long on a kernel's data as on launching
+# it, so that more would only add to those that idle at the end. A CPU pays for each lane.
+_ACCELERATOR_LANES = 2**18
 _CPU_LANES = 32
-_LANE_BYTES = 2**30  # What all lanes together may take.
 
 # On a CPU, lanes pay when the objective mostly reads an array that all problems share and no cache
 # holds, for they read it once for all. benchmarks/batch.py measures either side of this size.
@@ -36,29 +36,46 @@ _SHARED_RATIO = 4  # Of the shared bytes to a lane's own.
 # They also pay for tiny problems, where the solver's scalar work is most of the time. A few lanes
 # do that in vector registers. They take longer to compile, which only a long batch repays.
 FEW_LANES = 8
-_TINY_VARIABLES, _TINY_COST, _LONG_BATCH = 16, 4000, 1024
+_LONG_BATCH = 1024
 
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """What the user asked for, and the kind of device that it is for."""
+    """What the user asked for."""
 
     name: str
     lanes: int | None
-    platform: str
 
 
-def schedule(name: Any, lanes: Any, platform: str) -> Schedule:
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """The kind of device that a program is for, and the bytes that its lanes may take."""
+
+    is_cpu: bool
+    budget: int
+
+    @classmethod
+    def of(cls, device: Any) -> "Target":
+        """`None` stands for an accelerator that this process does not have."""
+        return cls(_device.is_cpu(device), _device.budget(device))
+
+    @classmethod
+    def unknown(cls) -> list["Target"]:
+        """A CPU and an accelerator. A traced program learns which only when it is lowered."""
+        return [cls(True, _device.budget(_device.host())), cls.of(_device.accelerator())]
+
+
+def schedule(name: Any, lanes: Any) -> Schedule:
     """Check the keywords `schedule` and `lanes`."""
     if not isinstance(name, str):
         raise TypeError(f"schedule must be one of {', '.join(_NAMES)}, not {name!r}.")
     if (spelling := _checks.spelling(name)) not in _NAMES:
         raise _checks.unknown("schedule", name, _NAMES)
     if lanes is None:
-        return Schedule(spelling, None, platform)
+        return Schedule(spelling, None)
     if spelling == "loop":
         raise ValueError('schedule="loop" has no lanes. Drop one of the two keywords.')
-    return Schedule("lanes", _checks.size("lanes", lanes, least=1), platform)
+    return Schedule("lanes", _checks.size("lanes", lanes, least=1))
 
 
 @jax.tree_util.register_dataclass
@@ -68,14 +85,19 @@ class Plan:
 
     setup: Traced  # From a problem's rows to that problem and its start.
     rtol: Any
-    lanes: int | None = static_field()  # With none, problems run one after another.
+    wish: Schedule = static_field()
 
     def owner(self, fun: Any) -> Any:
         """As `TracedProblem.owner`."""
         return self.setup.output_types[0].owner(fun)
 
-    def solve(self, data: list[Array], report: Report = lambda before, now: None) -> Result:
-        """The differentiable results of the problems that own the rows of `data`."""
+    def solve(
+        self, data: list[Array], targets: list[Target], report: Report = lambda before, now: None
+    ) -> Result:
+        """The differentiable results of the problems that own the rows of `data`.
+
+        `targets` is the one that the program is for, or else `Target.unknown()`.
+        """
         size = len(data[0])
         setup, rows = _implicit.frozen((self.setup, data))
 
@@ -85,69 +107,70 @@ class Plan:
             report(numbered[0], numbered[0] + 1)
             return result
 
+        def solve_for(target: Target) -> Result:
+            lanes = choose_lanes(self.wish, target, footprint, size)
+            if lanes is None or size == 0:
+                return lax.map(solve_one, (jnp.arange(size, dtype=jnp.int32), rows))
+            batch = Lanes(setup, rows, min(lanes, size), target.is_cpu, report)
+            return batch.run(batch.start(), size).results
+
         def attach(rows: list[Array], result: Result) -> Result:
             return _implicit.with_derivatives(self.setup(rows)[0], self.rtol, result)
 
         with _sharding.mesh_context((self, data)):
-            if self.lanes is None or size == 0:
-                results = lax.map(solve_one, (jnp.arange(size, dtype=jnp.int32), rows))
+            footprint = _footprint.measure(setup, list(map(row_type, rows)))
+            first, *others = (functools.partial(solve_for, target) for target in targets)
+            if others and choose_lanes(self.wish, targets[1], footprint, size):
+                results = lax.platform_dependent(cpu=first, default=others[0])
             else:
-                results = _lanes.solve(setup, rows, min(self.lanes, size), report)
+                results = first()
             return jax.vmap(attach)(data, results)
 
 
 def plan(
     fun: Callable[..., Any], problems: Problems, options: Options, rtol: Any, wish: Schedule
 ) -> Plan:
-    """Trace the objective for one problem, and choose the schedule from what that shows."""
+    """Trace the objective for one problem."""
+    device = _device.likely(problems)
 
     def trace_one(rows: list[Array], shared: Problems, options: Options) -> Any:
         frame, variables, args, bounds, curvature = shared.assemble(rows)
         options = dataclasses.replace(options, curvature=curvature)
-        return _traced_problem.trace_problem(fun, frame, variables, args, options, bounds)
+        problem, x = _traced_problem.trace_problem(fun, frame, variables, args, options, bounds)
+        return _solve.with_memory_for(device, problem, x), x
 
     with _sharding.mesh_context(problems):
-        rows = [_row_type(array) for array in problems.own]
+        rows = [row_type(array) for array in problems.own]
     setup = _traced.trace("fun", trace_one, rows, dataclasses.replace(problems, own=[]), options)
-    return Plan(setup, rtol, wish.lanes or _choose_lanes(wish, setup, rows, problems.size))
+    return Plan(setup, rtol, wish)
 
 
-def _row_type(array: Array) -> Any:
+def row_type(array: Any) -> Any:
     """A row of the array, or only its type if that says all."""
-    if len(array) and not jax.typeof(array).sharding.mesh.empty:
+    if isinstance(array, Array) and len(array) and not jax.typeof(array).sharding.mesh.empty:
         return array[0]
-    return jax.ShapeDtypeStruct(array.shape[1:], array.dtype)
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(array.shape[1:], dtype)
 
 
-def _choose_lanes(wish: Schedule, setup: Traced, rows: list[Array], size: int) -> int | None:
-    problem, x = setup.output_types
-    on_cpu, shared = wish.platform == "cpu", _bytes(setup.constants)
-    if wish.name == "auto" and on_cpu and size >= _LONG_BATCH and _is_tiny(problem, x):
-        return FEW_LANES
-    if wish.name == "loop" or (wish.name == "auto" and on_cpu and shared < _SHARED_BYTES):
-        return None
-    intermediates = [v.aval for e in problem.objective.fun.program.jaxpr.eqns for v in e.outvars]
-    state = jax.eval_shape(lambda rows: TracedProblem.init(*setup(rows)), rows)
-    own = _bytes((rows, state, intermediates))
-    lanes = min(_CPU_LANES if on_cpu else _ACCELERATOR_LANES, _LANE_BYTES // own)
+def choose_lanes(wish: Schedule, target: Target, problem: Footprint, size: int) -> int | None:
+    """How many lanes suit a batch of this size; `None` for one problem after another."""
+    if wish.lanes or wish.name == "loop":
+        return wish.lanes
+    most = _CPU_LANES if target.is_cpu else _ACCELERATOR_LANES
+    lanes = min(most, power_of_two(target.budget // problem.lane))
     if wish.name == "lanes":
-        return max(lanes, 1)
-    if any(any(variable.sharding.spec) for variable in x):
-        return None  # One such problem already occupies all its devices.
-    return lanes if lanes > 1 and (shared >= _SHARED_RATIO * own or not on_cpu) else None
+        return lanes
+    # One sharded problem already occupies all its devices.
+    if lanes == 1 or problem.evaluation is None or problem.is_sharded:
+        return None
+    if not target.is_cpu:
+        return lanes
+    if problem.is_tiny and size >= _LONG_BATCH:
+        return min(FEW_LANES, lanes)
+    return lanes if problem.shared >= max(_SHARED_BYTES, _SHARED_RATIO * problem.own) else None
 
 
-def _is_tiny(problem: TracedProblem, x: list[Any]) -> bool:
-    objective, rules = problem.objective, problem.rules
-    functions = (objective.fun, objective.jac, rules.formula, rules.preconditioner)
-    return (
-        _vectors.dimension(x) <= _TINY_VARIABLES
-        and objective.cost <= _TINY_COST
-        and problem.options.callback is None
-        and all(_cost.vectorises(f.program.jaxpr) for f in functions if f is not None)
-    )
-
-
-def _bytes(tree: Any) -> int:
-    arrays = [a for a in jax.tree.leaves(tree) if hasattr(a, "dtype")]
-    return sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays)
+def power_of_two(limit: int) -> int:
+    """The largest one up to this limit, and at least 1."""
+    return 1 << (max(limit, 1).bit_length() - 1)

@@ -2,6 +2,9 @@
 
 It makes the transitions of `_stepper`, in a loop for the iterations and another for the test. So an
 iteration does none of the test's work, and the test has a copy of the objective to itself.
+
+An accelerator makes the host wait at every trip of a loop. There the line search has no loop of its
+own: a trip makes a fixed number of evaluations, and finishes the iteration if they were enough.
 """
 
 import functools
@@ -10,18 +13,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcg._base import _packing
+from jaxcg._base import _packing, _xla
 from jaxcg._base._packing import Packed, Packing
 from jaxcg._base._vectors import Vector, select
 from jaxcg._core import _ending, _pause
 from jaxcg._core._iteration import Iteration
 from jaxcg._core._point import Objective
 from jaxcg._core._state import DONE, TESTING, SolveState
-from jaxcg._core._stepper import blank_test
+from jaxcg._core._stepper import Solve, Stepper, blank_test
 from jaxcg._core._stopping._state import Test
-from jaxcg.linesearch._state import FAILED
+from jaxcg.linesearch._state import FAILED, FOR_QUASI_NEWTON, SEARCHING
 
 # The state, and the point and the gradient of the latest trial, which the next one overwrites.
 _Iterating = tuple[SolveState, tuple[Vector, Vector]]
@@ -62,8 +65,10 @@ class Loop:
         def can_test(carry: _Carry) -> Array:
             return unfinished(carry.state) & ~carry.state.paused & (carry.state.phase == TESTING)
 
+        iterate_while = self._step_while if _xla.is_for_accelerator() else self._iterate_while
+
         def until_after_pause(carry: _Carry) -> _Carry:
-            state, test = self._iterate_while(can_iterate, carry.state), carry.test
+            state, test = iterate_while(can_iterate, carry.state), carry.test
             if test is not None:
                 paused, (state, fresh) = state.paused, _pause.begin_test(self.iteration, state)
                 first = _Carry(state, select(paused, fresh, test))
@@ -91,6 +96,22 @@ class Loop:
 
         first = state, jax.tree.map(jnp.zeros_like, (state.iterate.x, state.iterate.grad))
         return _packing.while_loop(lambda carry: going(carry[0]), iterate, first, self._dtype)[0]
+
+    def _step_while(self, going: Callable[[SolveState], Array], state: SolveState) -> SolveState:
+        """`_iterate_while`, in one loop."""
+        stepper = Stepper(self.iteration)
+        # Such a search mostly accepts its first point. The others mostly probe, and then try one.
+        evaluations = 1 if self.iteration.searcher.accuracy == FOR_QUASI_NEWTON else 2
+
+        def evaluate(_: Array, solve: Solve) -> Solve:
+            new = stepper.evaluate(solve, self._objective)
+            return select(solve.search.status == SEARCHING, new, solve)
+
+        def trip(solve: Solve) -> Solve:
+            return stepper.finish_search(lax.fori_loop(0, evaluations, evaluate, solve))
+
+        first = stepper.begin(state)._replace(test=None)
+        return _packing.while_loop(lambda solve: going(solve.state), trip, first, self._dtype).state
 
     def _continue_test(self, carry: _Carry) -> _Carry:
         iteration, (state, test) = self.iteration, carry

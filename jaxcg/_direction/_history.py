@@ -51,7 +51,7 @@ def update_history(
     slot = lax.rem(history.count, jnp.int32(size))
 
     def store(rows: Array, row: Array) -> Array:
-        rows = lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
+        rows = _xla.with_slice(rows, row, slot, 0)
         return _xla.fusion_barrier(rows)  # Or XLA updates a second copy, for the products.
 
     steps = list(map(store, history.steps, pair.s))
@@ -103,8 +103,8 @@ def _with_column(matrix: Array, slot: Array, column: Array) -> Array:
     """The matrix with this column, and with zeros in the rest of the row that has its number."""
     column, slot = _xla.order_after(column, slot)
     row = jnp.where(jnp.arange(len(matrix), dtype=jnp.int32) == slot, column, 0)
-    matrix = lax.dynamic_update_index_in_dim(matrix, row, slot, 0)
-    return _xla.fusion_barrier(lax.dynamic_update_index_in_dim(matrix, column, slot, 1))
+    matrix = _xla.with_slice(matrix, row, slot, 0)
+    return _xla.fusion_barrier(_xla.with_slice(matrix, column, slot, 1))
 
 
 def _rows_dot(rows: Array, vector: Array) -> Array:

@@ -4,6 +4,7 @@ Python cannot interrupt a compiled loop. So an eager solve runs the same loop fo
 of evaluations at a time, and sees Ctrl-C and draws its progress in between.
 """
 
+import contextlib
 import dataclasses
 import time
 from typing import Any
@@ -12,32 +13,34 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcg._base import _cache, _checks, _sharding
+from jaxcg._base import _cache, _checks, _cost, _device, _sharding, _xla
 from jaxcg._base._packing import Packed
 from jaxcg._base._result import Result
 from jaxcg._base._status import Status
 from jaxcg._core import _loop
-from jaxcg._problem import _monitor
+from jaxcg._problem import _monitor, _tuning
 from jaxcg._problem._traced_problem import TracedProblem
 
 _STRETCH_SECONDS = 0.1
-_FIRST_STRETCH = 2  # Evaluations. It shows how long one takes.
+FIRST_STRETCH = 2  # Evaluations. It shows how long one takes.
 _SHARED_STRETCH = 20  # Evaluations, for a solve that spans several processes.
 _FEW = 1000  # Up to this many numbers, a copy costs less than the call that would save it.
 
 
 def solve(problem: TracedProblem, variables: list[Array], fun: Any) -> Result:
     """The result from this start. `fun` is the user's function that `problem` was traced from."""
-    owner = problem.owner(fun)
+    owner, device = problem.owner(fun), _device.likely((problem, variables))
+    problem = with_memory_for(device, problem, variables)
+    is_flat = not _device.is_cpu(device) and _suits_flat_loop(problem, variables)
     if not _cache.is_eager(problem, variables):
-        return _cache.call(_solve_whole, problem, variables, owner=owner)
+        return _cache.call(_solve_whole, problem, variables, is_flat, owner=owner)
 
     line = _monitor.ProgressLine() if problem.options.progress else None
     options = dataclasses.replace(problem.options, progress=False)
     problem = jax.tree.map(_on_device, dataclasses.replace(problem, options=options))
     packed = _cache.call(_start, problem, variables, owner=owner)
-    run_stretch = _cache.bind(_run_stretch, problem, variables, owner=owner, donate=True)
-    nfev, length = 0, _FIRST_STRETCH
+    run_stretch = _cache.bind(_run_stretch, problem, variables, is_flat, owner=owner, donate=True)
+    nfev, length = 0, FIRST_STRETCH
     while True:
         began, limit = time.perf_counter(), np.int32(min(nfev + length, _checks.MAX_COUNT + 1))
         packed, result, grad_norm = run_stretch(packed, limit)
@@ -47,9 +50,42 @@ def solve(problem: TracedProblem, variables: list[Array], fun: Any) -> Result:
             return result
         made, nfev = int(result.nfev) - nfev, int(result.nfev)
         if result.nfev.is_fully_addressable:
-            length = max(1, int(made * _STRETCH_SECONDS / max(time.perf_counter() - began, 1e-6)))
+            length = next_stretch(made, time.perf_counter() - began)
         else:  # By their own clocks, processes would stop at different places and wait for ever.
             length = _SHARED_STRETCH
+
+
+def with_memory_for(device: Any, problem: TracedProblem, variables: list[Array]) -> TracedProblem:
+    """The problem, with a history for `"auto"` that is too large for a cache but suits the device.
+
+    `Solver` and the optax stages do without, so that a stored state fits on any machine.
+    """
+    is_chosen = problem.long_memory is not None or problem.options.strategy.lbfgs
+    if is_chosen or not _tuning.is_beyond_cache(variables):
+        return problem
+    pairs = _tuning.memory_beyond_cache(variables, problem.objective.cost, _device.budget(device))
+    return dataclasses.replace(problem, long_memory=pairs)
+
+
+def _suits_flat_loop(problem: TracedProblem, variables: list[Array]) -> bool:
+    """Whether to save an accelerator's waits by doing work that may be dropped."""
+    objective, options = problem.objective, problem.options
+    functions = (f for f in (objective.fun, objective.jac) if f is not None)
+    return (
+        options.callback is None
+        and not options.progress
+        and _tuning.waits_matter(variables, objective.cost)
+        and all(_cost.vectorises(function.program.jaxpr) for function in functions)
+    )
+
+
+def _tracing(is_flat: bool) -> contextlib.AbstractContextManager[None]:
+    return _xla.for_accelerator() if is_flat else contextlib.nullcontext()
+
+
+def next_stretch(made: int, seconds: float) -> int:
+    """The evaluations for a stretch, after one that made so many in this time."""
+    return min(max(1, int(made * _STRETCH_SECONDS / max(seconds, 1e-6))), _checks.MAX_COUNT)
 
 
 def _on_device(leaf: Any) -> Any:
@@ -57,26 +93,27 @@ def _on_device(leaf: Any) -> Any:
     return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > _FEW else leaf
 
 
-def _solve_whole(problem: TracedProblem, variables: list[Array]) -> Result:
-    return problem.result(problem.solve(problem.init(variables)))
+def _solve_whole(problem: TracedProblem, variables: list[Array], is_flat: bool) -> Result:
+    with _tracing(is_flat):
+        return problem.result(problem.solve(problem.init(variables)))
 
 
-def _loop_from(problem: TracedProblem, variables: list[Array]) -> _loop.Loop:
+def loop_from(problem: TracedProblem, variables: list[Array]) -> _loop.Loop:
     state = problem.init(variables)
     return _loop.Loop(problem.iteration(state.iterate.x), problem.objective, state)
 
 
 def _start(problem: TracedProblem, variables: list[Array]) -> Packed:
     with _sharding.mesh_context((problem, variables)):
-        return _loop_from(problem, variables).start()
+        return loop_from(problem, variables).start()
 
 
 def _run_stretch(
-    problem: TracedProblem, variables: list[Array], packed: Packed, nfev: Array
+    problem: TracedProblem, variables: list[Array], is_flat: bool, packed: Packed, nfev: Array
 ) -> tuple[Packed, Result, Array]:
     """Go on until `nfev` values have been computed in all. `variables` give only their form."""
-    with _sharding.mesh_context((problem, variables)):
-        loop = _loop_from(problem, variables)
+    with _sharding.mesh_context((problem, variables)), _tracing(is_flat):
+        loop = loop_from(problem, variables)
         packed = loop.run(packed, lambda state: state.nfev < nfev)
         state = loop.state_of(packed)
         return packed, problem.result(state), loop.iteration.tolerance.grad_norm(state.iterate)

@@ -10,7 +10,7 @@ from jaxcg.linesearch._state import FOR_CHEAP_VALUES, FOR_CONJUGACY, FOR_QUASI_N
 
 # Sixteen pairs save 3% of the evaluations that eight need, which is worth their time only while
 # they stay in the processor's cache, and only up to twice as many as there are variables. Fewer
-# than four are no better than plain CG.
+# than four are no better than plain CG. These sizes fix the shapes of stored states.
 _MEMORY_BYTES = 2**25
 _CACHE_BYTES = 2**18
 _FEWEST_PAIRS, _USUAL_PAIRS, _MOST_PAIRS = 4, 8, 16
@@ -20,6 +20,9 @@ _LONG_MEMORIES = (256, 192, 128, 96, 64, 48, 32)
 # A value is cheap if it costs well under what the solver itself does in an iteration.
 _CHEAP_PER_VARIABLE, _CHEAP_OVERHEAD = 24, 500
 _LARGE = 2**16  # From this many variables on, passes over memory set the time of a cheap objective.
+
+# In entries moved, if a wait takes 20 µs and memory moves 2 TB/s. Neither has been measured.
+_COST_OF_A_WAIT = 10**7
 
 
 class Tuning(NamedTuple):
@@ -68,6 +71,26 @@ def long_memory(x: Vector, cost: int) -> int:
         if affordable and pairs <= min(3 * n // 2, _pairs_that_fit(x)):
             return pairs
     return 0
+
+
+def is_beyond_cache(x: Vector) -> bool:
+    """Whether too few pairs would fit in the bytes that a history usually gets."""
+    return _pairs_that_fit(x) < _FEWEST_PAIRS
+
+
+def memory_beyond_cache(x: Vector, cost: int, budget: int) -> int:
+    """The pairs for such a problem, on a device that can spare `budget` bytes; zero for none.
+
+    They are read from main memory in every iteration, which a cheap objective does not repay.
+    """
+    fits = (_USUAL_PAIRS + 1) * _pair_bytes(x) <= budget
+    return _USUAL_PAIRS if fits and not Tuning.of(x, cost).has_cheap_values else 0
+
+
+def waits_matter(x: Vector, cost: int) -> bool:
+    """Whether an accelerator ends an iteration's arithmetic sooner than it answers the host."""
+    pairs = long_memory(x, cost) or _USUAL_PAIRS
+    return cost + 4 * pairs * _vectors.dimension(x) <= _COST_OF_A_WAIT
 
 
 def _pair_bytes(x: Vector) -> int:

@@ -34,7 +34,7 @@ PLAIN = {"method": "prp+", "gtol": 1e-6}  # A small program, where any solver wi
 def test_in_axes_picks_each_problems_inputs(x0, args, in_axes):
     problems = _problems.gather(x0, args, in_axes)
     assert problems.size == 3
-    _, variables, args, _ = problems.assemble([array[1] for array in problems.own])
+    _, variables, args, *_ = problems.assemble([array[1] for array in problems.own])
     for leaf in jax.tree.leaves((variables, args)):
         np.testing.assert_array_equal(leaf, ROWS[1])
 
@@ -102,6 +102,7 @@ def test_an_empty_batch_has_an_empty_result():
     [
         ({"args": ROWS[:2]}, ValueError, r"differ in length: \{'x0': 3, 'args\[0\]': 2\}"),
         ({"args": np.array(1.0)}, ValueError, r"axis 0 of args\[0\], whose shape is \(\)"),
+        ({"args": ROWS[:2], "bounds": (np.zeros(3), None)}, ValueError, "None in in_axes"),
         ({"in_axes": 2}, ValueError, "axis 2 of x0"),
         ({"in_axes": None}, ValueError, "no batch"),
         ({"in_axes": (0, 0, 0)}, ValueError, "an entry for x0"),

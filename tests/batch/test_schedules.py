@@ -149,13 +149,15 @@ def batch(size, **keywords):
     return jax.jit(solve).trace(*(jax.ShapeDtypeStruct(s, float) for s in [(size, 2), (size,)]))
 
 
-@pytest.mark.parametrize(("lanes", "copies"), [(128, 1), (256, 2)])
-def test_lanes_lower_for_cuda_with_a_copy_of_the_objective_for_each_width(lanes, copies):
+@pytest.mark.parametrize(
+    ("platform", "lanes", "copies"), [("cpu", 128, 1), ("cpu", 256, 2), ("cuda", 256, 1)]
+)
+def test_only_many_lanes_on_a_cpu_have_a_narrower_copy(platform, lanes, copies):
     def fun(x):
         return jnp.sum(jnp.tan(x) ** 2)
 
     solve = jax.jit(lambda x0: jaxcg.minimize_batch(fun, x0, lanes=lanes).x)
-    text = jax.export.export(solve, platforms=["cuda"])(np.ones((1000, 2))).mlir_module()
+    text = jax.export.export(solve, platforms=[platform])(np.ones((1000, 2))).mlir_module()
     assert text.count(".tan ") == copies
 
 
@@ -185,17 +187,31 @@ def test_no_array_as_long_as_the_batch_is_larger_than_a_result(schedule):
     assert shapes == {"", "x2"}
 
 
-def uses_lanes(fun, x0, args):
+def uses_lanes(fun, x0, args, platform="cpu"):
     solve = jax.jit(lambda x0, args: jaxcg.minimize_batch(fun, x0, args, in_axes=(0, None)))
-    return "stablehlo.scatter" in solve.lower(x0, args).as_text()  # How lanes store results.
+    text = solve.trace(x0, args).lower(lowering_platforms=(platform,)).as_text()
+    return "stablehlo.scatter" in text  # How lanes store results.
 
 
-def test_auto_takes_lanes_for_a_large_shared_matrix_and_on_an_accelerator(monkeypatch):
+def test_auto_takes_lanes_for_a_large_shared_matrix_and_on_an_accelerator():
     def fun(x, matrix):
         return jnp.sum((matrix @ x - 1) ** 2)
 
     x0, small, large = (jax.ShapeDtypeStruct((rows, 1000), float) for rows in (64, 10, 4000))
     assert not uses_lanes(fun, x0, small)
     assert uses_lanes(fun, x0, large)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert uses_lanes(fun, x0, small)
+    assert uses_lanes(fun, x0, small, "cuda")
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_what_all_problems_compute_from_shared_arrays_is_not_charged_to_a_lane(platform):
+    x0, matrix = (jax.ShapeDtypeStruct((rows, 10_000), float) for rows in (64, 30_000))
+    assert uses_lanes(lambda x, a: jnp.sum((x @ a.T - 1) ** 2), x0, matrix, platform)
+
+
+def test_an_objective_that_vmap_refuses_is_solved_in_a_loop():
+    def fun(x):
+        return jnp.sum(x**2) + jax.pure_callback(np.sum, x[0], jax.lax.stop_gradient(x))
+
+    program = jax.make_jaxpr(lambda x0: jaxcg.minimize_batch(fun, x0, **PLAIN))(np.ones((3, 2)))
+    assert "scatter" not in str(program)  # On any platform.

@@ -1,0 +1,93 @@
+"""What one problem of a batch takes, from which the lanes and the chunks are sized."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxcg._base import _cost, _memory, _vectors
+from jaxcg._base._traced import Traced
+from jaxcg._problem._traced_problem import TracedProblem
+
+# A loop holds its state, the next one and a fresh one. XLA also reorders and copies arrays.
+_STATES, _SLACK = 3, 2
+
+# In a tiny problem the solver's scalar work is most of the time.
+_TINY_VARIABLES, _TINY_COST = 16, 4000
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Footprint:
+    """Sizes in bytes, and the traits that decide whether lanes suit a problem.
+
+    Attributes:
+        shared: The arrays that all problems read.
+        rows: A problem's own inputs.
+        result: Its result.
+        state: The solver's state.
+        evaluation: What a value and its gradient take on a lane, with the rows that they read;
+            `None` if `vmap` refuses them.
+        is_tiny: Whether the problem is small, cheap and free of branches.
+        is_sharded: Whether its variables are spread over devices.
+    """
+
+    shared: int
+    rows: int
+    result: int
+    state: int
+    evaluation: int | None
+    is_tiny: bool
+    is_sharded: bool
+
+    @property
+    def own(self) -> int:
+        """The least that a problem in hand takes."""
+        return self.state + max(self.rows, self.evaluation or 0)
+
+    @property
+    def lane(self) -> int:
+        """The most that it takes."""
+        return _STATES * self.state + _SLACK * max(self.rows, self.evaluation or 0)
+
+
+def measure(setup: Traced, rows: list[Any]) -> Footprint:
+    """The footprint of the problem that `setup` makes of rows like these."""
+
+    def begin(rows: list[Array]) -> Any:
+        problem, variables = setup(rows)
+        state = problem.init(variables)
+        return state, problem.result(state)
+
+    def evaluate(rows: list[Array], x: list[Array]) -> Any:
+        problem = setup(rows)[0]
+        value, aux, gradient = problem.objective.linearize(x)
+        precondition = problem.rules.on_vectors(problem.layout) or list
+        return value, aux, precondition(gradient())
+
+    (state, result), (problem, x) = jax.eval_shape(begin, rows), setup.output_types
+    try:
+        evaluation = _memory.per_lane(evaluate, rows, state.iterate.x)
+    except Exception:  # Any operation may lack a rule for `vmap`. A loop needs none.
+        evaluation = None
+    return Footprint(
+        shared=_memory.size_of(setup.constants),
+        rows=_memory.size_of(rows),
+        result=_memory.size_of(result),
+        state=_memory.size_of(state),
+        evaluation=evaluation,
+        is_tiny=_is_tiny(problem, x),
+        is_sharded=any(any(variable.sharding.spec) for variable in x),
+    )
+
+
+def _is_tiny(problem: TracedProblem, x: list[Any]) -> bool:
+    objective, rules = problem.objective, problem.rules
+    functions = (objective.fun, objective.jac, rules.formula, rules.preconditioner)
+    return (
+        _vectors.dimension(x) <= _TINY_VARIABLES
+        and objective.cost <= _TINY_COST
+        and problem.options.callback is None
+        and all(_cost.vectorises(f.program.jaxpr) for f in functions if f is not None)
+    )

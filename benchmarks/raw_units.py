@@ -3,7 +3,8 @@
     python -m benchmarks.raw_units
 
 A success is false if its loss, in float64, is more than a thousandth above the least. `"auto"` gets
-every fit through every front end. The named methods take turns, so each gets a share of the fits.
+every fit through every front end. So do the four papers' methods. In the rows "named", all
+methods take turns, so each gets a share of the fits.
 The columns and the models are in `_raw_fits`.
 """
 
@@ -25,6 +26,7 @@ from benchmarks._markdown import table
 from benchmarks._raw_fits import Fit, objective
 from benchmarks._store import publish
 
+PAPERS = ("gdshs", "prp-wyl", "adaptive-hager-zhang", "hs-cd")
 UPDATES = 1000  # Of the optax stage, which has no stopping rule of its own.
 Ending = tuple[Any, Any, Any]  # The point, whether it is called a success, and `nfev`.
 
@@ -95,7 +97,8 @@ def _scipy(fit: Fit, number: Any) -> Ending:
 SOLVERS: dict[str, Callable[[Fit, Any], Ending]] = {
     "auto": jax.jit(_minimize),
     "named": jax.jit(_named),
-    "named-diagonal": jax.jit(functools.partial(_named, preconditioner="diagonal")),
+    "named-unscaled": jax.jit(functools.partial(_named, preconditioner="none")),
+    **{name: jax.jit(functools.partial(_minimize, method=name)) for name in PAPERS},
     "auto-without-memory": jax.jit(functools.partial(_minimize, memory=0)),
     "auto-gtol-0": jax.jit(functools.partial(_minimize, gtol=0.0)),
     "Solver": jax.jit(_solver),

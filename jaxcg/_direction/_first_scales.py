@@ -2,7 +2,7 @@
 
 A start in raw units has entries of very different sizes, and then `|x|` is a good scale. But so has
 a random start, by chance. The gradient tells the two apart: units give large variables small
-gradients. The measure of that is `_diagonal`'s `a`, for the pair `s = |x|` and `y = |g|`.
+gradients. Then `max|x| max|g|` is far more than `Σ|x g|`, which is the same in any units.
 """
 
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxcg._direction._scaled import ScaledState
 
 # These come from the benchmark of fits in raw units.
 _SPREAD = 30.0  # Sizes that differ by less than this factor are not worth a look.
-_TELLING = 100.0  # From this `a` on, the sizes are taken for units.
+_TELLING = 10.0  # From this ratio of the two on, the sizes are taken for units.
 _LEAST_EFFECT = 0.3  # A scale is raised until it changes f by this share of the mean |x g|.
 _FIRST_MOVE = 0.5  # The most by which the first trial moves a variable, as a share of its scale.
 
@@ -55,7 +55,7 @@ def direction(first: Direction, sizes: Vector, grad: Vector) -> Direction:
     state = first.state._replace(scaling=_diagonal.standing_for(diagonal, first.state.scaling))
     if isinstance(state, ScaledState):
         state = state._replace(scales=entrywise(jnp.sqrt, diagonal))
-    is_telling = largest * steepest > _TELLING**0.5 * effect
+    is_telling = largest * steepest > _TELLING * effect
     is_telling &= jnp.isfinite(_vectors.max_norm(dtype, state.scaling.changes))
     new = _warm_start.along_diagonal(first, diagonal, grad)
     return new._replace(state=state, is_fresh=~is_telling)

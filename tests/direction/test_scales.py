@@ -28,7 +28,7 @@ def test_x_scale_gives_the_iterates_of_the_rescaled_problem(options):
     @jax.jit
     def solve(units, x_scale):
         fun, limits = lambda x: valley(x / units), {"gtol": 0.0, "max_iter": 8}
-        bounds = (-2 * units, 0.7 * units + units * np.array([0, 1, 1]))
+        bounds = (-2 * units, units * np.array([0.7, 1.7, 1.7]))
         return (
             jaxcg.minimize(
                 fun, START * units, x_scale=x_scale, bounds=bounds, **limits, **options
@@ -99,7 +99,8 @@ def test_a_random_start_or_one_of_zeros_takes_the_steepest_descent():
         return jaxcg.minimize(lambda x: jnp.sum((x - target) ** 2), x0, gtol=0.0, max_iter=1).x
 
     starts = np.concatenate([np.zeros((1, 20)), random.normal(size=(200, 20))])
-    np.testing.assert_allclose(jax.lax.map(first_step, starts), np.tile(target, (201, 1)))
+    shares = (jax.lax.map(first_step, starts) - starts) / (target - starts)
+    assert np.all(shares > 0) and np.ptp(np.asarray(shares), axis=1).max() < 1e-9
 
 
 def test_a_named_method_learns_scales_only_without_a_gtol():

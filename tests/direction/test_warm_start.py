@@ -52,7 +52,7 @@ def test_it_is_the_carry_of_a_scan_along_a_path_of_penalties(options, share):
     warm, cold = path(True), path(False)
     assert warm.success.all() and warm.nfev[0] == cold.nfev[0]
     np.testing.assert_allclose(warm.x, [exact(penalty) for penalty in PENALTIES], atol=1e-6)
-    assert np.sum(warm.nfev[1:]) < share * np.sum(cold.nfev[1:])
+    assert int(warm.nfev[1:].sum()) < share * int(cold.nfev[1:].sum())
 
 
 @pytest.mark.quick

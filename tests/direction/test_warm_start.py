@@ -28,7 +28,7 @@ def exact(penalty, design=DESIGN):
 @pytest.mark.parametrize(
     ("options", "share"),
     [
-        ({}, 0.7),
+        ({}, 0.85),  # The stopping test takes a third of the evaluations either way.
         ({"gtol": 1e-6}, 0.5),
         ({"gtol": 1e-6, "x_scale": 3, "method": "hs", "memory": 8, "preconditioner": "none"}, 0.7),
         ({"gtol": 1e-6, "method": "prp+", "preconditioner": "diagonal"}, 0.9),

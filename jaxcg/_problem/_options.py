@@ -37,6 +37,7 @@ _SCALINGS = ("diagonal", "none")
 _FEW_VARIABLES = 2**14  # With more, a look at the start's sizes would show in a short solve's time.
 
 _AUTO_PLAIN = methods.dai_kou()
+_WHEN_STALE = Restart(cycles=6)  # Dai and Kou's (2013) limit. It halves the cost in raw units.
 _AUTO_SEARCH = linesearch.wolfe()
 
 
@@ -67,7 +68,7 @@ class Strategy:
         self,
         x: Vector,
         preconditioner: Preconditioner | None,
-        scales_unasked: bool = False,
+        is_assisted: bool = False,
         long_memory: int = 0,
     ) -> DirectionRule:
         """The rule for variables like `x`.
@@ -75,7 +76,7 @@ class Strategy:
         Args:
             x: Only its shapes and types are read.
             preconditioner: The user's function, in a form that takes the solver's vectors.
-            scales_unasked: Whether even a rule without memory learns a diagonal by default.
+            is_assisted: Whether a rule without memory learns a diagonal and restarts by default.
             long_memory: The pairs that L-BFGS keeps by default, if not the usual number.
         """
         is_auto, memory = self.method is None, self.memory
@@ -92,8 +93,10 @@ class Strategy:
         restart = self.restart or method._restart
         if memory:
             return LbfgsConjugateGradient(method, restart, lbfgs(memory, Restart()))
+        if is_assisted and self.restart is None and restart == Restart():
+            restart = _WHEN_STALE
         rule = ConjugateGradient(method, restart, preconditioner)
-        scaled = self.diagonal or (scales_unasked and preconditioner is None and not self.unscaled)
+        scaled = self.diagonal or (is_assisted and preconditioner is None and not self.unscaled)
         return Scaled(rule) if scaled else rule
 
 
@@ -157,8 +160,8 @@ class Options:
         max_iter = default_max_iter(x) if self.max_iter is None else self.max_iter
         max_evals = _checks.MAX_COUNT if self.max_evals is None else self.max_evals
         # With a `gtol`, a named method is its formula and nothing more.
-        scales_unasked = self.strategy.method is None or self.gtol is None
-        rule = self.strategy.direction_rule(x, preconditioner, scales_unasked, tuning.long_memory)
+        is_assisted = self.strategy.method is None or self.gtol is None
+        rule = self.strategy.direction_rule(x, preconditioner, is_assisted, tuning.long_memory)
         learns_scales = isinstance(rule, Scaled) or (isinstance(rule, Lbfgs) and rule.learns_scales)
         guesses_scales = learns_scales and preconditioner is None and self.x_scale is None
         eps, line_search = _point.value_eps(x, value_dtype), self.strategy.line_search

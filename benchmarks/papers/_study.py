@@ -88,9 +88,11 @@ def show(title: str, table: object) -> None:
 
 
 def panels(count: int) -> tuple[Figure, Sequence[Axes]]:
-    """A figure with panels side by side."""
-    figure, axes = plt.subplots(1, count, figsize=(4 * count, 3.6), layout="constrained")
-    return figure, np.atleast_1d(axes).tolist()
+    """A figure with panels side by side, or four in a square."""
+    rows, columns = (2, 2) if count == 4 else (1, count)
+    size = 4 * columns, 3.6 * rows
+    figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained")
+    return figure, np.ravel(axes).tolist()
 
 
 def plot_profiles(by_search: BySearch, measure: Any, name: str, max_factor: float) -> Figure:

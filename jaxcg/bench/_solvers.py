@@ -113,6 +113,7 @@ def _on_host(peer: Callable[..., np.ndarray], program: Program, protocol: Protoc
     fun, restore = _flat_objective(program)
     functions = jax.jit(fun), jax.jit(jax.value_and_grad(fun))
 
+    @np.errstate(all="ignore")  # A peer works in float64, and its steps can overflow float32.
     def solve(problem: Problem, judge: Judge, max_grads: int) -> Outcome:
         def has_passed() -> bool:
             if counter.latest is None:

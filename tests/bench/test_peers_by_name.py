@@ -86,6 +86,15 @@ def test_peers_stop_by_the_protocols_test_and_within_its_budget():
         assert (cut.solved, cut.status) == (False, "MAX_EVALS") and cut.njev < 10
 
 
+def test_a_peer_that_overflows_float32_fails_quietly():
+    ramp = bench.Problem("ramp", jnp.sum, np.ones(2, np.float32))
+    with jax.enable_x64(False):
+        runs = run(
+            [peer for peer in PEERS if "optax" not in peer], ramp, bench.Protocol(max_grads=300)
+        )
+    assert not any(found.solved for found in runs)
+
+
 def test_only_lbfgsb_takes_bounds():
     boxed = dataclasses.replace(BOWL, bounds=(None, 0.5))
     (found,) = run("scipy-lbfgsb", boxed)

@@ -16,6 +16,7 @@ nav:
       - Bounds: bounds.md
       - Derivatives: derivatives.md
       - Batches and devices: batches.md
+      - On a GPU: gpu.md
       - optax, Flax and Equinox: optax.md
       - Coming from other libraries: migrating.md
       - Deblurring an image: deblurring.md

@@ -55,7 +55,7 @@ def minimize(
             `fun` can take only as several.
         method: A name from `jaxcg.methods.NAMES`, an object from `jaxcg.methods`, or a function
             from `Products` to β. `"lbfgs"` is the limited-memory BFGS direction. `"auto"` is that
-            where its history fits in 32 MiB, and otherwise Dai-Kou.
+            unless its history is too large to fit or to pay, and otherwise Dai-Kou.
         line_search: A name or an object from `jaxcg.linesearch`; by default the method's own.
         gtol: Succeed when the norm of the gradient, or with bounds of the projected gradient, is at
             most this. By default, solve as well as the precision allows, in any units.

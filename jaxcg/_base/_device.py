@@ -32,9 +32,10 @@ def host() -> Any:
 
 
 def holding(tree: Any) -> set[Any]:
-    """The devices that the tree's arrays are committed to, or else the default one."""
+    """This process's devices that the tree's arrays are committed to, or else the default one."""
     arrays = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a))
-    return set().union(*(array.devices() for array in arrays if array.committed)) or {default()}
+    placed = (array.sharding.addressable_devices for array in arrays if array.committed)
+    return set().union(*placed) or {default()}
 
 
 def likely(tree: Any) -> Any:

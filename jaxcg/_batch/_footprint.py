@@ -29,6 +29,7 @@ class Footprint:
         state: The solver's state.
         evaluation: What a value and its gradient take on a lane, with the rows that they read;
             `None` if `vmap` refuses them.
+        cost: About what a value costs, in operations on one array entry.
         is_tiny: Whether the problem is small, cheap and free of branches.
         is_sharded: Whether its variables are spread over devices.
     """
@@ -38,6 +39,7 @@ class Footprint:
     result: int
     state: int
     evaluation: int | None
+    cost: int
     is_tiny: bool
     is_sharded: bool
 
@@ -77,6 +79,7 @@ def measure(setup: Traced, rows: list[Any]) -> Footprint:
         result=_memory.size_of(result),
         state=_memory.size_of(state),
         evaluation=evaluation,
+        cost=problem.objective.cost,
         is_tiny=_is_tiny(problem, x),
         is_sharded=any(any(variable.sharding.spec) for variable in x),
     )

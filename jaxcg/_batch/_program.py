@@ -18,7 +18,8 @@ def solve(plan: Plan, data: list[Any], threads: int, progress: bool, owner: Any)
         return _cache.call(_solve_whole, plan, data, Target.unknown(), progress, owner=owner)
     arrays = [leaf for leaf in jax.tree.leaves((plan, data)) if isinstance(leaf, jax.Array)]
     device, *others = _device.holding(arrays)
-    if others or not len(data[0]) or any(map(_xla.is_distributed, arrays)):
+    is_spread = any(_xla.is_distributed(a) or not a.is_fully_addressable for a in arrays)
+    if others or is_spread or not len(data[0]):
         return _cache.call(_solve_whole, plan, data, [Target.of(device)], progress, owner=owner)
     return _chunks.solve(plan, data, device, threads, progress, owner)
 

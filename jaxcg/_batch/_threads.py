@@ -13,24 +13,12 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-# Chunks differ in cost, so each thread takes several, and none is left long with the last.
-_CHUNKS_PER_THREAD = 8
-# But lanes fall idle at the end of each chunk, so their chunks should hold this many for each lane.
-PROBLEMS_PER_LANE = 128
 _POLL_SECONDS = 0.1  # Not every system wakes a waiting thread for Ctrl-C.
 
 
 def cores() -> int:
     """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def chunk_length(size: int, threads: int, lanes: int | None) -> int:
-    """The problems in one chunk. Every thread can take the same number of chunks."""
-    if threads == 1:
-        return size
-    most = _CHUNKS_PER_THREAD if lanes is None else size // (threads * lanes * PROBLEMS_PER_LANE)
-    return -(-size // (threads * min(max(most, 1), _CHUNKS_PER_THREAD)))
 
 
 def run(work: Callable[[int, threading.Event], T], offsets: Sequence[int], threads: int) -> list[T]:

@@ -50,7 +50,7 @@ def solve(problem: TracedProblem, variables: list[Array], fun: Any) -> Result:
             return result
         made, nfev = int(result.nfev) - nfev, int(result.nfev)
         if result.nfev.is_fully_addressable:
-            length = next_stretch(made, time.perf_counter() - began)
+            length = next_stretch(made, time.perf_counter() - began, _STRETCH_SECONDS)
         else:  # By their own clocks, processes would stop at different places and wait for ever.
             length = _SHARED_STRETCH
 
@@ -63,7 +63,9 @@ def with_memory_for(device: Any, problem: TracedProblem, variables: list[Array])
     is_chosen = problem.long_memory is not None or problem.options.strategy.lbfgs
     if is_chosen or not _tuning.is_beyond_cache(variables):
         return problem
-    pairs = _tuning.memory_beyond_cache(variables, problem.objective.cost, _device.budget(device))
+    # Processes that share a solve must choose alike, whatever their own devices have.
+    budget = _device.budget(device if jax.process_count() == 1 else None)
+    pairs = _tuning.memory_beyond_cache(variables, problem.objective.cost, budget)
     return dataclasses.replace(problem, long_memory=pairs)
 
 
@@ -83,9 +85,9 @@ def _tracing(is_flat: bool) -> contextlib.AbstractContextManager[None]:
     return _xla.for_accelerator() if is_flat else contextlib.nullcontext()
 
 
-def next_stretch(made: int, seconds: float) -> int:
-    """The evaluations for a stretch, after one that made so many in this time."""
-    return min(max(1, int(made * _STRETCH_SECONDS / max(seconds, 1e-6))), _checks.MAX_COUNT)
+def next_stretch(made: int, seconds: float, wanted: float) -> int:
+    """The evaluations that take the `wanted` time, if so many were made in `seconds`."""
+    return min(max(1, int(made * wanted / max(seconds, 1e-6))), _checks.MAX_COUNT)
 
 
 def _on_device(leaf: Any) -> Any:

@@ -11,7 +11,6 @@ import pytest
 import jaxcg
 from jaxcg._base import _device
 from jaxcg._batch import _chunks, _threads
-from jaxcg._problem import _solve
 
 pytestmark = pytest.mark.quick
 
@@ -54,7 +53,7 @@ def test_a_new_length_compiles_nothing(compilations):
 @pytest.mark.parametrize("size", [30, 1100], ids=["loop", "lanes"])
 def test_the_length_of_a_stretch_changes_no_result(size, monkeypatch):
     whole = solve(data(size))
-    monkeypatch.setattr(_solve, "_STRETCH_SECONDS", 0)
+    monkeypatch.setattr(_chunks, "_STRETCH_SECONDS", 0)
     jax.tree.map(np.testing.assert_array_equal, solve(data(size)), whole)
 
 

@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxcg
 from jaxcg import Status
 from jaxcg._base import _device
+from jaxcg._batch import _chunks
 from jaxcg._problem import _solve, _tuning
 
 RNG = np.random.default_rng(0)
@@ -53,7 +54,8 @@ def test_the_flat_loops_give_what_the_nested_ones_give(options, monkeypatch):
     expected = one_by_one(options)
     assert {Status.CONVERGED, Status.NON_FINITE} < set(expected.status.tolist())
     as_on_an_accelerator(monkeypatch)
-    monkeypatch.setattr(_solve, "_STRETCH_SECONDS", 0)
+    for module in (_solve, _chunks):
+        monkeypatch.setattr(module, "_STRETCH_SECONDS", 0)
     assert_same(one_by_one(options), expected)
     assert_same(jaxcg.minimize_batch(rosenbrock, STARTS, WEIGHTS, lanes=4, **options), expected)
 

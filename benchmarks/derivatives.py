@@ -2,9 +2,9 @@
 
     python -m benchmarks.derivatives
 
-Each fit's predictor gets an offset `θ₀ u + θ₁ v + θ₂`, where `u` is random and `v` is a column of the
-design. The true Jacobian in `θ` comes from NumPy in float64, on standardised columns. An error is
-relative to the largest entry of its column, with each coefficient in the units of the predictor.
+Each fit's predictor gets an offset `θ₀ u + θ₁ v + θ₂`, where `u` is random and `v` is a column of
+the design. The true Jacobian in `θ` comes from NumPy in float64, on standardised columns. An error
+is relative to the largest entry of its column, with each coefficient in the predictor's units.
 """
 
 import argparse

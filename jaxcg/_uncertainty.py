@@ -112,7 +112,8 @@ def uncertainty(
         returned = fun(frame.fill(variables), *args)
         return _as_output(returned[0] if has_aux else returned, kind), None
 
-    traced = _traced.trace("fun", output, variables, frame, args)
+    with _outputs.blaming_tables(args):
+        traced = _traced.trace("fun", output, variables, frame, args)
     cure = "Write the loop as a lax.scan of fixed length."
     forward = (
         kind == "likelihood"

@@ -31,7 +31,7 @@ class Spectrum(NamedTuple):
 
     Attributes:
         scales: One for each variable. It is zero if the variable has no effect at all.
-        basis: Nearly orthogonal columns, each so long that its curvature is near 1, unless it is soft.
+        basis: Nearly orthogonal columns. Each has a curvature near 1, unless it is soft.
         error: The rounding error in each curvature.
         drift: How much each changes over a few of Newton's steps. A symmetry, such as a rotation,
             has a curvature in proportion to the gradient that is left, and this gives it away.

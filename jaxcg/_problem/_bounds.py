@@ -158,8 +158,8 @@ def _as_array(what: str, bound: Any, axis: Any, default: float, shape: tuple[int
     if len(own) > len(shape) or not fits:
         raise ValueError(
             f"{what} has shape {own}, which does not broadcast to the variable's shape {shape}. In "
-            "minimize_batch, mark a start that all problems share with None in in_axes, and give "
-            "bounds_axes an axis for each side that differs between the problems."
+            "minimize_batch, mark a start that all problems share with None in in_axes; or "
+            "pass bounds_axes, with an axis for each side that differs between the problems."
         )
     return array.reshape(batch + (1,) * (len(shape) - len(own)) + own)
 

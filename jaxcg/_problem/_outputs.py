@@ -1,5 +1,7 @@
 """Checks of what the user's objective, gradient and preconditioner return."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,6 +11,21 @@ from jax import Array
 from jaxcg._base import _vectors
 from jaxcg._base._vectors import Tree
 from jaxcg._problem._variables import Frame
+
+
+@contextlib.contextmanager
+def blaming_tables(args: Any) -> Iterator[None]:
+    """If tracing fails while `args` hold a table of pandas or its like, name that as the cause."""
+    try:
+        yield
+    except Exception as error:
+        tables = (a for a in jax.tree.leaves(args) if hasattr(type(a), "to_numpy"))
+        if (table := next(tables, None)) is None:
+            raise
+        raise TypeError(
+            f"args holds a {type(table).__name__}, which JAX cannot compute with. Pass its "
+            ".to_numpy(), or a dict with that of each column."
+        ) from error
 
 
 def value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:

@@ -20,7 +20,7 @@ def match(name: str, given: Any, node: Tree, path: str = "x0") -> Iterator[Any]:
     if missing and not (isinstance(given, dict) and isinstance(node, dict)):
         raise ValueError(
             f"The {name} has nothing for {path}{missing[0]}. Give it the structure of x0, with "
-            "None for a part that has none."
+            "None for a free part."
         )
     for key, child in children.items():
         yield from match(name, branches.get(key), child, path + key)

@@ -208,7 +208,8 @@ def trace_problem(
         return _outputs.gradient_leaves(output, frame, variables)
 
     variables = _variables.firm(variables)
-    traced, variables = _trace_objective(objective, variables, (frame, args), (options, bounds))
+    with _outputs.blaming_tables(args):
+        traced, variables = _trace_objective(objective, variables, (frame, args), (options, bounds))
     if mode is None:
         mode = _objective.choose_mode(traced, variables, _WITHOUT_REVERSE_MODE)
     elif isinstance(mode, _monitor.Callback):

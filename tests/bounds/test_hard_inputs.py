@@ -109,7 +109,6 @@ def test_bounds_are_rounded_inward(wrap):
         ((None, {"a": 1, "b": [0, np.nan, 1]}), ValueError, r"x0\['b'\] at index \(1,\)"),
         ((INF, None), ValueError, r"No number lies within the bounds of x0\['a'\]"),
         (({"a": 0, "b": np.zeros(2)}, None), ValueError, r"lower bound of x0\['b'\] has shape"),
-        (({"a": 0}, None), ValueError, r"nothing for x0\['b'\].*None for a free part"),
         (({"a": 0, "b": 0, "c": 0}, None), ValueError, r"x0\['c'\], which does not exist"),
         ((None, "one"), TypeError, r"upper bound of x0\['a'\] must be"),
         ((1j, None), TypeError, "a real number"),

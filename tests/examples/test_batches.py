@@ -6,7 +6,15 @@ import scipy.optimize
 import scipy.spatial
 import scipy.special
 
-from examples import curve_fits, lennard_jones, paths, tune_regularisation, unmixing
+from examples import (
+    curve_fits,
+    hanging_chain,
+    lennard_jones,
+    paths,
+    tune_regularisation,
+    unmixing,
+    voxels,
+)
 
 
 @pytest.fixture
@@ -71,3 +79,19 @@ def test_the_paths_end_at_the_minimum_except_for_steepest_descent(picture):
     steepest, *others = paths.main(picture).values()
     assert np.abs(steepest[-1] - 1).max() > 0.01
     np.testing.assert_allclose([path[-1] for path in others], 1, atol=1e-3)
+
+
+def test_the_error_bars_of_voxel_fits_cover_the_truth(picture):
+    truth, result, errors = voxels.main(picture, size=20)
+    assert result.success.all() and errors.valid.all()
+    held = np.asarray(result.x["kurtosis"] == 0)
+    assert held.any() and np.array_equal(np.isnan(errors.stderr["kurtosis"]), held)
+    for name in ("signal", "diffusivity"):
+        assert 0.85 < np.std((result.x[name] - truth[name]) / errors.stderr[name]) < 1.15
+
+
+def test_the_chain_hangs_as_slsqp_finds_it_and_curvature_saves_evaluations(picture):
+    runs, reference = hanging_chain.main(picture)
+    warm, cold = runs.values()
+    assert warm.success.all() and int(warm.nfev.sum()) < 0.7 * int(cold.nfev.sum())
+    np.testing.assert_allclose(warm[-1].x, reference, atol=1e-6)

@@ -253,3 +253,16 @@ def test_warnings_point_at_the_caller(keywords, category, message):
 def test_refusals(keywords, message):
     with pytest.raises((TypeError, ValueError), match=message):
         minimize(**keywords)
+
+
+def test_hess_inv_is_an_operator_that_is_exact_on_a_small_quadratic():
+    matrix = np.array([[4.0, 1, 0], [1, 3, 1], [0, 1, 9]])
+    result = scipy.optimize.minimize(
+        lambda x: x @ matrix @ x / 2 - x.sum(),
+        np.zeros(3),
+        jac=lambda x: matrix @ x - 1,
+        method=jaxcg.scipy_method,
+        options={"method": "hs"},
+    )
+    np.testing.assert_allclose(result.hess_inv.todense(), np.linalg.inv(matrix), atol=1e-9)
+    np.testing.assert_allclose(result.hess_inv @ np.ones(3), result.x, atol=1e-9)

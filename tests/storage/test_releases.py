@@ -136,6 +136,18 @@ def test_pickles_of_results_and_options(folder):
     assert solver.step(solver.init(jnp.ones(()))).fun < 1
 
 
+@pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
+def test_exported_functions_return_a_result_and_take_one(folder):
+    solve, take = (
+        jax.export.deserialize(bytearray((folder / f"{name}.export").read_bytes()))
+        for name in ("solve", "take")
+    )
+    result = solve.call(START)
+    assert result.success and result.curvature is None
+    assert_at_the_minimum(result.x)
+    assert take.call(result) == result.fun + result.history.fun[0]
+
+
 def test_public_classes_pickle_under_their_public_names():
     result = jaxcg.Result(*[1.0] * 4, Status.STALLED, 1, 1, 1, jaxcg.History(1.0, 1.0, 1.0))
     stored = pickle.dumps((result, jaxcg.Restart(every=3)))

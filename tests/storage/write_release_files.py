@@ -105,6 +105,16 @@ def write_newer(folder):
     (folder / "newer-states.pickle").write_bytes(pickle.dumps(states))
 
 
+def write_exported(folder):
+    """Functions that return a result and take one. Release 1.0.0 could not export them."""
+    solve = jax.jit(lambda x0: jaxcg.minimize(valley, x0, gtol=1e-4, method="prp+", history=3))
+    take = jax.jit(lambda result: result.fun + result.history.fun[0])
+    inputs = {"solve": (solve, START), "take": (take, jax.eval_shape(solve, START))}
+    for name, (function, example) in inputs.items():
+        (folder / f"{name}.export").write_bytes(jax.export.export(function)(example).serialize())
+
+
 if __name__ == "__main__":
     write(pathlib.Path(sys.argv[1]))
     write_newer(pathlib.Path(sys.argv[1]))
+    write_exported(pathlib.Path(sys.argv[1]))

@@ -72,10 +72,11 @@ def advance(at: Context, test: Test, y: Vector, floor: Array) -> Test:
 
     # A large constant in f makes every gain small, so a step beyond the last digits of x is tried.
     last_digits = n * unit * (CLEARLY**2 * min(at.moves)) ** 2 + at.ftol_gain
-    # A search that starts at the minimum sees little of the noise, but the floor shows its size.
+    # A solve that starts at the minimum sees little of the noise, but the floor bounds its size.
+    # The more searches there have been, the less is that bound needed.
     value = jnp.maximum(at.point.value, 0)
     seen = jnp.fmin(SEVERAL * jnp.sqrt(value) * jnp.sqrt(floor), value / CLEARLY**2)
-    seen = jnp.where(first & ~again & at.is_lenient, seen, 0)
+    seen = jnp.where(first & ~again & at.is_lenient, seen / (1 + at.nit).astype(seen.dtype), 0)
     is_flat = at.has_faded & ((count > 0) | (total == 0)) & (total * total == 0)
     evidence = test.evidence._replace(
         is_explained=explained,

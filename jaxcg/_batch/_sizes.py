@@ -49,8 +49,17 @@ def _capacity(size: int, lanes: int, uses_threads: bool, target: Target, problem
     if target.is_cpu:
         wanted = min(wanted, power_of_two(max(_CPU_BYTES // each, _SEVERAL * lanes)))
     free = min(_FREE_PROBLEMS, power_of_two(_FREE_BYTES // each))
+    if not lanes:
+        # More room would gain a loop nothing. With large arrays XLA may also hand its work to
+        # threads of its own, where a callback in the objective does not see the caller's settings.
+        free = min(free, power_of_two(_SEVERAL * _worth_a_chunk(problem)))
     room = min(target.budget, _device.budget(_device.host()))  # A chunk passes through the host.
     return min(max(free, wanted), power_of_two(room // each))
+
+
+def _worth_a_chunk(problem: Footprint) -> int:
+    """The fewest problems that repay a loop the handing over of a chunk."""
+    return -(-_CHUNK_COST // (problem.cost + _SOLVER_COST))
 
 
 def _rounded_up(size: int, coarsely: bool) -> int:
@@ -63,9 +72,7 @@ def _share(size: int, threads: int, lanes: int | None, problem: Footprint) -> in
     """A length of chunk with which every thread can take the same number of chunks."""
     if threads == 1:
         return size
-    least = (
-        lanes * _PROBLEMS_PER_LANE if lanes else -(-_CHUNK_COST // (problem.cost + _SOLVER_COST))
-    )
+    least = lanes * _PROBLEMS_PER_LANE if lanes else _worth_a_chunk(problem)
     chunks = min(max(size // (threads * least), 1), _CHUNKS_PER_THREAD)
     return -(-size // (threads * chunks))
 

@@ -44,7 +44,7 @@ def phantom(size, seed=0):
     return truth, np.where(random.random(measured.shape) < 0.1, np.nan, measured)
 
 
-def fit(measured, max_iter=15):
+def fit(measured, max_iter=12):
     """The fits and their error bars. A limit on iterations keeps the first pass short."""
     # A missing sample gets a weight of zero. Its NaN must go too, since 0 times NaN is NaN.
     data = np.nan_to_num(measured), np.isfinite(measured) / NOISE

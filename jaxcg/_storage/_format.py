@@ -132,8 +132,7 @@ def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState
         _progress.Progress(*read(_PROGRESS)),
         BestPoint(*read(BEST)),
         *read(_CONTROL + COUNTS),
-        curvature=kept or None,
-    )
+    )._replace(curvature=kept or None)
 
 
 def _with_all_columns(history: Any) -> Any:

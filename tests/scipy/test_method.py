@@ -257,7 +257,7 @@ def test_refusals(keywords, message):
 
 def test_hess_inv_is_an_operator_that_is_exact_on_a_small_quadratic():
     matrix = np.array([[4.0, 1, 0], [1, 3, 1], [0, 1, 9]])
-    result = scipy.optimize.minimize(
+    result = optimize.minimize(
         lambda x: x @ matrix @ x / 2 - x.sum(),
         np.zeros(3),
         jac=lambda x: matrix @ x - 1,

@@ -107,6 +107,7 @@ def write_newer(folder):
 
 def write_exported(folder):
     """Functions that return a result and take one. Release 1.0.0 could not export them."""
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # Or they would hold file names.
     solve = jax.jit(lambda x0: jaxcg.minimize(valley, x0, gtol=1e-4, method="prp+", history=3))
     take = jax.jit(lambda result: result.fun + result.history.fun[0])
     inputs = {"solve": (solve, START), "take": (take, jax.eval_shape(solve, START))}

@@ -14,11 +14,16 @@ nav:
       - Stopping and statuses: stopping.md
       - Troubleshooting: troubleshooting.md
       - Bounds: bounds.md
+      - Error bars: uncertainty.md
+      - Scales and warm starts: warm-starts.md
       - Derivatives: derivatives.md
       - Batches and devices: batches.md
       - On a GPU: gpu.md
       - optax, Flax and Equinox: optax.md
       - Coming from other libraries: migrating.md
+  - Examples:
+      - A map of voxel fits: voxels.md
+      - Equality constraints: constraints.md
       - Deblurring an image: deblurring.md
   - The mathematics:
       - Methods: methods.md

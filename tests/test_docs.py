@@ -47,16 +47,17 @@ def as_a_user(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_samples_run_in_order(page):
+def test_a_pages_samples_run_in_order(page, capsys):
     text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
     samples = list(SAMPLE.finditer(text))
     # A sample that is indented, or fenced in another way, would never be run.
     assert len(samples) == len(re.findall(r"(?:```|~~~) *py", text))
     for sample in samples:
-        padding = "\n" * text.count(
-            "\n", 0, sample.start(1)
-        )  # So that errors name the page's line.
+        padding = "\n" * text.count("\n", 0, sample.start(1))  # So that errors name the line.
         exec(compile(padding + sample[1], str(page), "exec"), namespace)
+        printed = capsys.readouterr().out
+        if page.name == "README.md":
+            assert text[sample.end() :].startswith(f"\n\n```text\n{printed}```"), printed
     assert any(getattr(value, "__name__", "").startswith("jaxcg") for value in namespace.values())
 
 

@@ -12,7 +12,7 @@ from jaxcg._autodiff import _implicit
 from jaxcg._base import _checks
 from jaxcg._base._result import Result
 from jaxcg._batch import _devices, _problems, _program, _schedule, _threads
-from jaxcg._problem import _keywords, _options, _traced_problem
+from jaxcg._problem import _keywords, _options, _outputs, _traced_problem
 
 
 def minimize_batch(
@@ -79,12 +79,11 @@ def minimize_batch(
     """
     _keywords.check("minimize_batch", options, _KEYWORDS)
     args = _traced_problem.as_arguments(fun, args)
-    settings, rtol = (
-        _options.options(**options),
-        _implicit.settings(derivative_rtol, derivative_on_failure),
-    )
+    settings = _options.options(**options)
+    rtol = _implicit.settings(derivative_rtol, derivative_on_failure)
     threads = _threads.cores() if threads is None else _checks.size("threads", threads, least=1)
-    problems = _problems.gather(x0, args, in_axes, bounds, bounds_axes, settings.curvature)
+    with _outputs.blaming_tables(args):
+        problems = _problems.gather(x0, args, in_axes, bounds, bounds_axes, settings.curvature)
     settings = dataclasses.replace(settings, curvature=None)  # Each problem has its own.
     progress = _checks.flag("progress", progress) and problems.size > 0
     spread_over = _devices.choose_mesh(mesh, problems)

@@ -54,7 +54,7 @@ def gather(
     curvature: Any = None,
 ) -> Problems:
     """Check the inputs against `in_axes`, and bring each batch axis to the front."""
-    frame, variables = _variables.split(x0)
+    frame, variables = _variables.split(x0, is_batch=True)
     x0 = frame.fill(variables)
     paths = jax.tree.leaves_with_path((x0, args))
     axes = _axis_of_each(in_axes, x0, args)
@@ -67,6 +67,8 @@ def gather(
     variables_at = frame.extract(x0_at)
 
     forms = [_one_row(paths[i][1], leaves[i]) for i in variables_at]
+    if not any(form.size for form in forms):
+        raise ValueError(f"x0 has no variables: each problem needs at least one, but it is {x0!r}.")
     box = _bounds.parse(bounds, frame.fill_gradient(forms), bounds_axes)
     sides = jax.tree.leaves(box)
     own_sides = [

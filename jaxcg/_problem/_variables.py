@@ -48,15 +48,16 @@ class Frame:
         return self.structure.unflatten(next(supply) if f is None else leaf for f, leaf in pairs)
 
 
-def split(x0: Any) -> tuple[Frame, list[Array]]:
+def split(x0: Any, is_batch: bool = False) -> tuple[Frame, list[Array]]:
     """The frame and the variables of a starting point.
 
     In plain containers every number is a variable, and a list of numbers is one array. In any
-    other pytree that holds inexact arrays, such as an Equinox module, only those are.
+    other pytree that holds inexact arrays, such as an Equinox module, only those are. A batch
+    may be empty.
     """
     leaves, structure = jax.tree.flatten(jax.tree.map(_to_inexact, x0, is_leaf=_ends_descent))
     variables = [leaf for leaf in leaves if _is_inexact(leaf)]
-    if not any(leaf.size for leaf in variables):
+    if not any(leaf.size or is_batch for leaf in variables):
         raise ValueError(
             f"x0 has no variables: it must hold at least one number, but is {x0!r}. A class of "
             "your own must be registered as a pytree."

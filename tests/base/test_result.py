@@ -52,3 +52,9 @@ def test_a_batch_that_is_sharded_over_explicit_axes():
     result = jax.tree.map(lambda a: a if type(a) is str else jax.device_put(a, rows), RESULT)
     assert result[1].fun == 1 and result.best().fun == 2
     np.testing.assert_array_equal(result[result.success].fun, [3, 2])
+
+
+def test_the_failures_can_be_refitted_when_there_are_none():
+    result = batch([1.0, 2.0], [0, 0])
+    refit = jaxcg.minimize_batch(lambda x: jnp.sum(x**2), result[~result.success].x["a"], gtol=1.0)
+    assert len(refit) == 0 and refit.x.shape == (0, 2)

@@ -17,7 +17,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxcg._autodiff import _active_set, _failure, _sensitivity, _system, _value
 from jaxcg._autodiff._sensitivity import is_absent
-from jaxcg._base import _cache, _checks, _sharding, _vectors
+from jaxcg._base import _cache, _checks, _precision, _sharding, _vectors
 from jaxcg._base._result import Result
 from jaxcg._base._structure import static_field
 from jaxcg._base._vectors import Vector
@@ -69,7 +69,8 @@ def _jvp(primals: tuple[TracedProblem, Any, Result], tangents: Any) -> tuple[Res
     still = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), result)
     if all(map(is_absent, jax.tree.leaves((tangents[0].objective, tangents[0].bounds)))):
         return result, still
-    with _sharding.mesh_context(result):
+    # A `custom_vjp` rule may be traced only now.
+    with _sharding.mesh_context(result), _precision.using(_precision.for_solving()):
         return result, dataclasses.replace(
             still, **_tangents(problem, tangents[0], settings, result)
         )

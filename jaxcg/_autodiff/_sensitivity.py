@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcg._autodiff import _linear, _modulus
 from jaxcg._base import _vectors
+from jaxcg._base._jaxpr import Jaxpr, bodies
 from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Vector
 from jaxcg._problem._objective import FORWARD, REVERSE, TracedObjective
@@ -54,6 +55,11 @@ class Sensitivity:
         return lambda vector: pull_back(vector)[0]
 
     def of_value(self, x: Vector) -> Array:
+        if self._is_reverse_only:
+            value, pull_back = jax.vjp(lambda theta: self._at(theta)(x)[0], self.theta)
+            pairs = zip(pull_back(jnp.ones_like(value))[0], self.d_theta, strict=True)
+            terms = (jnp.sum(slope * tangent).real.astype(value.dtype) for slope, tangent in pairs)
+            return sum(terms, jnp.zeros_like(value))
         return self._push(lambda theta: self._at(theta)(x)[0], self.theta, self.d_theta)
 
     def of_gradient(self, x: Vector) -> Vector:
@@ -68,6 +74,11 @@ class Sensitivity:
         point, tangent = (x, self.theta), (d_x, self.d_theta)
         return self._push(lambda z: self._at(z[1])(z[0])[1], point, tangent)
 
+    @property
+    def _is_reverse_only(self) -> bool:
+        """Whether it has a `custom_vjp` rule, whose forward mode JAX can neither run nor batch."""
+        return self.objective.mode == REVERSE and _has_custom_vjp(self.objective.fun.program.jaxpr)
+
     def _at(self, theta: list[Array]) -> TracedObjective:
         constants, structure = jax.tree.flatten(self.objective)
         new = dict(zip(self.moving, theta, strict=True))
@@ -79,6 +90,13 @@ class Sensitivity:
         It cannot transpose a `while_loop`, but it can a product with the Jacobian of one.
         """
         size = _vectors.dimension(jax.tree.leaves(point))
+        if (
+            size
+            and self._is_reverse_only
+            and all(map(_is_inexact, jax.tree.leaves(jax.eval_shape(function, point))))
+        ):
+            output, pull_back = jax.vjp(function, point)
+            return jax.vjp(pull_back, output)[1]((tangent,))[0]  # The transpose of the transpose.
         if self.objective.mode != FORWARD or not 0 < size <= _FEW_INPUTS:
             return jax.jvp(function, (point,), (tangent,))[1]
         with jax.numpy_dtype_promotion("standard"):
@@ -92,6 +110,17 @@ class Sensitivity:
             return jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest")
 
         return jax.tree.map(combine, columns)
+
+
+def _has_custom_vjp(jaxpr: Jaxpr) -> bool:
+    return any(
+        equation.primitive.name == "custom_vjp_call" or any(map(_has_custom_vjp, bodies(equation)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _is_inexact(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
 
 
 def is_absent(tangent: Any) -> bool:

@@ -141,3 +141,18 @@ def test_the_keyword_covers_a_linear_system_with_no_solution(mode, expected):
 def test_an_unknown_mode_is_named():
     with pytest.raises(ValueError, match="Did you mean 'zero'"):
         jaxcg.minimize(jnp.cosh, 1.0, derivative_on_failure="zeros")
+
+
+def test_a_rule_for_reverse_mode_alone_serves_both_modes_and_a_batch():
+    exp = jax.custom_vjp(jnp.exp)
+    exp.defvjp(lambda a: (exp(a), a), lambda a, bar: (bar * exp(a),))
+
+    def outputs(theta):
+        def fun(x, target):
+            return exp(x) - exp(2 * theta) * target * x
+
+        result = jaxcg.minimize_batch(fun, 0.0, np.array([1.0, 3.0]), in_axes=(None, 0), gtol=1e-10)
+        return jnp.append(result.x, result.fun)
+
+    for found in jax.jit(lambda theta: both_modes(outputs, theta))(0.0):
+        np.testing.assert_allclose(found, [2, 2, 0, -6 * np.log(3)], atol=1e-8)

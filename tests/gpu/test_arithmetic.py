@@ -36,7 +36,7 @@ def with_custom_rules():
 
     def fun(x, a):
         predicted = jax.jit(forward)(a, x) + jnp.convolve(a[:, 0], x, "same")
-        predicted += backward(MATRIX, x)
+        predicted += backward(a, x)
         return jnp.sum((predicted - 1) ** 2)
 
     return fun
@@ -47,7 +47,8 @@ def least_squares(x, a):
 
 
 def one(fun, a):
-    return jaxcg.minimize(fun, START, a, gtol=1e-4).x.sum()
+    result = jaxcg.minimize(fun, START, a, gtol=1e-4)
+    return result.x.sum() + result.fun
 
 
 def batch(fun, a):

@@ -11,7 +11,7 @@ WITH_PLUGIN := JAX_PLATFORMS=cpu PYTHONPATH=$(PLUGIN)
 # What `benchmark-gpu` installs if it finds an NVIDIA driver. An older driver needs cuda12.
 CUDA ?= cuda13
 
-.PHONY: demo test test-quick test-h100 lint docs notebooks benchmark-gpu
+.PHONY: demo test test-quick test-h100 lint docs notebooks benchmarks benchmark-gpu
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/digits.py
@@ -33,6 +33,14 @@ else
 	$(PIP_INSTALL) "jax[$(CUDA)]"
 	$(BIN)/python -m benchmarks.gpu $(BENCHMARK_ARGS)
 endif
+
+# Every figure in docs/performance.md, as reports in results/. It takes several hours.
+benchmarks: $(VENV)/.peers
+	$(BIN)/python -m benchmarks.realistic --seed 3
+	$(BIN)/python -m benchmarks.realistic --stops ftol
+	for set in cutest bounded coupled; do $(BIN)/python -m benchmarks.peers --set $$set || exit; done
+	for name in batch overhead single_precision raw_units start_scales warm_starts derivatives; do \
+		$(BIN)/python -m benchmarks.$$name || exit; done
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -205,7 +205,7 @@ def default_rule(_: int) -> str:
 def no_options(n: int) -> str:
     x0, rows = start(n), []
     for label, options in (
-        (PLAIN, {}),
+        (PLAIN, {"preconditioner": "none"}),
         ("with the learnt diagonal", {"preconditioner": "diagonal"}),
     ):
         ours = functools.partial(jaxcg.minimize, rosenbrock, method=PLAIN, max_iter=30, **options)

@@ -7,21 +7,17 @@ for the variables that are free.
 """
 
 import dataclasses
-import functools
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.custom_derivatives import zero_from_primal
 
-from jaxcg._autodiff import _active_set, _failure, _sensitivity, _system, _value
+from jaxcg._autodiff import _failure, _solution
 from jaxcg._autodiff._sensitivity import is_absent
-from jaxcg._base import _cache, _checks, _precision, _sharding, _vectors
+from jaxcg._base import _cache, _checks, _precision, _sharding
 from jaxcg._base._result import Result
 from jaxcg._base._structure import static_field
-from jaxcg._base._vectors import Vector
-from jaxcg._problem import _bounds
 from jaxcg._problem._traced_problem import TracedProblem
 
 T = TypeVar("T")
@@ -82,88 +78,14 @@ with_derivatives.defjvp(_jvp, symbolic_zeros=True)
 def _tangents(
     problem: TracedProblem, d_problem: TracedProblem, settings: Settings, result: Result
 ) -> dict[str, Any]:
-    """The tangents of those fields of the result that have one."""
-    is_wanted = result.success | (settings.on_failure == _failure.APPROXIMATE)
-    if settings.on_failure == _failure.NAN:
-        return _failure.nan_unless(
-            is_wanted, _as_solution(problem, d_problem, settings, result, is_wanted)
-        )
-    inputs = _failure.finite_in_reverse(is_wanted, (d_problem.objective, d_problem.bounds))
-    d_problem = dataclasses.replace(d_problem, objective=inputs[0], bounds=inputs[1])
-    return _failure.zero_unless(
-        is_wanted, _as_solution(problem, d_problem, settings, result, is_wanted)
+    """The tangents of those fields of the result that have one, with failures as the user chose."""
+    mode = settings.on_failure
+    is_wanted = result.success | (mode == _failure.APPROXIMATE)
+    if mode != _failure.NAN:
+        inputs = _failure.finite_in_reverse(is_wanted, (d_problem.objective, d_problem.bounds))
+        d_problem = dataclasses.replace(d_problem, objective=inputs[0], bounds=inputs[1])
+    is_checked = mode != _failure.APPROXIMATE
+    tangents = _solution.tangents(problem, d_problem, result, settings.rtol, is_wanted, is_checked)
+    return (_failure.nan_unless if mode == _failure.NAN else _failure.zero_unless)(
+        is_wanted, tangents
     )
-
-
-def _as_solution(
-    problem: TracedProblem,
-    d_problem: TracedProblem,
-    settings: Settings,
-    result: Result,
-    is_wanted: Array,
-) -> dict[str, Any]:
-    """The tangents that the result has if its `x` is the solution."""
-    objective = _sensitivity.Sensitivity.of(problem.objective, d_problem.objective)
-    layout, x = problem.layout, problem.layout.pack(result.x)
-    held = _active_set.at(problem.bounds, layout, x, layout.pack(result.jac))
-    still, start = frozen((objective.objective, x))
-    fixed, domain = (
-        objective.replacing(still),
-        _bounds.domain(frozen(problem.bounds), layout, start),
-    )
-    precondition = frozen(problem.rules).on_vectors(layout)
-    # Computed anew, so that its rounding errors are those of the derivatives.
-    grad = held.on_free(fixed.gradient(start))
-    system = _system.prepare(
-        lambda move: held.reduce(fixed.hessian(domain.move(start, 1, move))),
-        grad,
-        precondition and held.reduce(precondition),
-        frozen(settings.rtol),
-        max(map(_vectors.eps_of, (*x, result.fun))),
-        is_wanted,
-    )
-    newton = _vectors.select(result.success, system.newton, _vectors.zeros_like(system.newton))
-    d_value = _value.tangent(objective, x, grad, newton, domain)
-
-    hessian, d_gradient = objective.hessian(x), objective.of_gradient(x)
-    d_x = [jnp.zeros_like(block) for block in x]
-    if not all(map(is_absent, jax.tree.leaves(d_problem.bounds))):
-        d_x = held.follow(jax.tree.map(_instantiate, d_problem.bounds))
-        d_gradient = _add(d_gradient, hessian(d_x))
-        d_value += held.change_in_value(objective.gradient(x), d_x).astype(d_value.dtype)
-
-    def solve(residual: Vector, checks: tuple[bool, bool]) -> Vector:
-        """The move that cancels it. `checks` says whether each of the two modes tests that."""
-        checked = settings.on_failure != _failure.APPROXIMATE
-        forward, reverse = (functools.partial(_solve, system, checked and c) for c in checks)
-        right = held.on_free([-a for a in residual])
-        return held.on_free(
-            lax.custom_linear_solve(held.reduce(hessian), right, forward, reverse, symmetric=True)
-        )
-
-    d_free = solve(d_gradient, (True, not system.is_linear))
-    if system.is_linear:
-        # One step of refinement. Reverse mode comes to this solve first, and so tests here.
-        d_free = _add(
-            d_free, solve(objective.of_gradient_along(x, _add(d_x, d_free)), (False, True))
-        )
-    d_x = _add(d_x, d_free)
-    tangents = {"x": layout.unpack(d_x), "fun": d_value}
-    if problem.bounds is not None:
-        tangents["jac"] = layout.unpack(held.on_held(_add(d_gradient, hessian(d_free))))
-    if jax.tree.leaves(result.aux):
-        tangents["aux"] = objective.of_aux(x, d_x)
-    return tangents
-
-
-def _solve(system: _system.System, is_checked: bool, _: Any, right: Vector) -> Vector:
-    solution, holds = system.solve(right)
-    return [jnp.where(holds, a, jnp.nan) for a in solution] if is_checked else solution
-
-
-def _add(first: Vector, second: Vector) -> Vector:
-    return list(map(jnp.add, first, second))
-
-
-def _instantiate(tangent: Any) -> Array:
-    return jnp.zeros(tangent.shape, tangent.dtype) if is_absent(tangent) else tangent

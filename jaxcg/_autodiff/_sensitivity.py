@@ -41,9 +41,6 @@ class Sensitivity:
         objective = dataclasses.replace(objective, fun=Traced(objective.fun.constants, program))
         return cls(objective, moving, [constants[i] for i in moving], [tangents[i] for i in moving])
 
-    def replacing(self, objective: TracedObjective) -> "Sensitivity":
-        return dataclasses.replace(self, objective=objective)
-
     def gradient(self, x: Vector) -> Vector:
         return self.objective.gradient(x)
 

@@ -149,10 +149,8 @@ class Box(Domain):
 
     def reflect(self, x: Vector, move: Vector) -> Vector:
         def entry(x: Array, lower: Array, upper: Array, d: Array) -> Array:
-            ahead, behind = (
-                jnp.where(d > 0, upper - x, x - lower),
-                jnp.where(d > 0, x - lower, upper - x),
-            )
+            ahead = jnp.where(d > 0, upper - x, x - lower)
+            behind = jnp.where(d > 0, x - lower, upper - x)
             return jnp.where((jnp.abs(d) > ahead) & (behind > ahead), -d, d)
 
         return self._entrywise(entry, x, move)

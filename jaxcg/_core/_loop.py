@@ -39,11 +39,9 @@ class Loop:
     """Iterates until a pause, tests, and so on. Between two runs its carry stays packed."""
 
     def __init__(self, iteration: Iteration, objective: Objective, state: SolveState) -> None:
-        self.iteration, self._objective, self._dtype = (
-            iteration,
-            objective,
-            state.iterate.value.dtype,
-        )
+        self.iteration = iteration
+        self._objective = objective
+        self._dtype = state.iterate.value.dtype
         self._first = _Carry(state, blank_test(iteration, state))
         self._packing = Packing(self._first, self._dtype)
 

@@ -25,11 +25,9 @@ _ROUNDS = 3  # Tests in a row that may fail before a solve that is stuck gives u
 
 
 def context(iteration: Iteration, state: SolveState) -> Context:
-    point, eps, ftol_gain = (
-        state.iterate,
-        iteration.eps,
-        iteration.tolerance.ftol_gain(state.iterate),
-    )
+    point = state.iterate
+    eps = iteration.eps
+    ftol_gain = iteration.tolerance.ftol_gain(state.iterate)
     coarsest = max(eps, iteration.gradient_eps)
     return Context(
         point=point,

@@ -61,10 +61,8 @@ def search_state(rule: LineSearch, x: Tree) -> ScaleByWolfeLinesearchState:
 
 
 def cg_state(strategy: Strategy, preconditioner: Callable[..., Any] | None, x: Tree) -> CGState:
-    search, direction = (
-        search_state(strategy.line_search, x),
-        direction_state(strategy, preconditioner, x),
-    )
+    search = search_state(strategy.line_search, x)
+    direction = direction_state(strategy, preconditioner, x)
     return CGState(*search, direction.count, direction.updates, direction.course)
 
 

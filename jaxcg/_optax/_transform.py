@@ -84,10 +84,8 @@ def cg(
         if not jax.tree.leaves(params):  # A mask has left this stage nothing to do.
             return updates, state
         given = _arguments.gather(updates, params, extra, fun, state.point, bounds)
-        rules, scales = (
-            Rules.trace(strategy, function, given.params),
-            _x_scale.parse(x_scale, given.params),
-        )
+        rules = Rules.trace(strategy, function, given.params)
+        scales = _x_scale.parse(x_scale, given.params)
         return _run(fun, _steps.cg, rules, scales, given, state)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -96,10 +96,8 @@ class TracedProblem:
         line = _monitor.ProgressLine()
 
         def monitor(state: SolveState, moved: Array) -> Array:
-            result, stop = (
-                self.result(state._replace(history=None, curvature=None)),
-                jnp.zeros_like(moved),
-            )
+            result = self.result(state._replace(history=None, curvature=None))
+            stop = jnp.zeros_like(moved)
             if options.progress:
                 stop |= line.update(result, iteration.tolerance.grad_norm(state.iterate), moved)
             if (callback := options.callback) is not None:

@@ -40,10 +40,8 @@ def parse(x_scale: Any, variables: Tree) -> list[Any] | None:
         return None
     scales, leaves = [], jax.tree.leaves_with_path(variables)
     for (path, x), given in zip(leaves, match("x_scale", x_scale, variables), strict=True):
-        name, dtype = (
-            f"x0{jax.tree_util.keystr(path)}",
-            _vectors.wide_dtype(jnp.finfo(x.dtype).dtype),
-        )
+        name = f"x0{jax.tree_util.keystr(path)}"
+        dtype = _vectors.wide_dtype(jnp.finfo(x.dtype).dtype)
         if not isinstance(given, (type(None), list, tuple, np.ndarray, jax.Array)):
             raise TypeError(f"The x_scale of {name} must be a number or an array, not {given!r}.")
         with jax.numpy_dtype_promotion("standard"):

@@ -46,10 +46,8 @@ def iterate(
     )
     slope, z_y, z_z, r_y, y_y = _vectors.dots(unit.dtype, (r, z), (z, y), (z, z), (r, y), (y, y))
     along_x, longest = for_gain & (test.count == 1), 1 / (move * test.reach)  # As long as x.
-    convex, is_saddle = (
-        along_x | (longest * z_y > jnp.where(for_gain, abs(slope), 0)),
-        ~for_gain & (z_y < 0),
-    )
+    convex = along_x | (longest * z_y > jnp.where(for_gain, abs(slope), 0))
+    is_saddle = ~for_gain & (z_y < 0)
     # Errors in the products build up in the residual, so a long step goes by the true slope.
     length = jnp.where(along_x, 0, jnp.where(convex, -slope / z_y, -longest * jnp.sign(g_s)))
     gain = jnp.where(jnp.isfinite(s_y), -length * jnp.where(convex, slope * unit, g_s), jnp.nan)

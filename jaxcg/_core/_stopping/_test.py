@@ -17,18 +17,14 @@ def begin(at: Context) -> tuple[Test, Vector]:
     scales, response = (entrywise(lambda v, move: move * abs(v), v, at.moves) for v in (x, g))
     # Half precision has too few digits for the usual margins: there x may be half a unit off.
     margin = 1 / (2 * SEVERAL) if at.is_half else 1
-    rounding = (
-        margin * SEVERAL * _vectors.dot(f.dtype, scales, response)
-    )  # Σ eps |x g|, several times.
+    rounding = margin * SEVERAL * _vectors.dot(f.dtype, scales, response)  # Σ eps |x g|.
     # It cannot be much of a negative value, which is no sum of squares that has fallen to zero.
     rounding = jnp.minimum(rounding, jnp.where(f < 0, -(at.eps**0.5) * f, jnp.inf))
     no, count, size = zero != 0, zero.astype(jnp.int32), abs(f) / margin**2
     allowance = rounding + margin**2 * at.noise + at.ftol_gain
     evidence = Evidence(no, no, size, zero, allowance, zero, zero, zero, zero, zero + 1, zero, no)
-    scales, vectors = (
-        at.domain.free_part(x, at.point.gradient, scales),
-        (response, entrywise(lambda g: g, g)),
-    )
+    scales = at.domain.free_part(x, at.point.gradient, scales)
+    vectors = (response, entrywise(lambda g: g, g))
     test = Test(
         count + GRADIENT, count, zero + 1, zero, zero, zero, zero, scales, vectors, evidence
     )
@@ -37,11 +33,9 @@ def begin(at: Context) -> tuple[Test, Vector]:
 
 def advance(at: Context, test: Test, x: Vector, value: Array, grad: Vector) -> tuple[Test, Vector]:
     """Take in the evaluation at `x`, and return the move to the next."""
-    point, counted, s = (
-        at.point,
-        test._replace(count=test.count + 1),
-        _vectors.subtract(x, at.point.x),
-    )
+    point = at.point
+    counted = test._replace(count=test.count + 1)
+    s = _vectors.subtract(x, at.point.x)
     y = at.domain.free_part(point.x, point.gradient, _vectors.subtract(grad, point.gradient))
     s, y = fusion_barrier((s, y))  # These take the room of `x` and `grad`.
     g_s, s_y = _vectors.dots(value.dtype, (point.grad, s), (s, y))

@@ -11,7 +11,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxcg._autodiff import _covariance, _modulus
-from jaxcg._base import _cache, _checks, _display, _traced, _vectors
+from jaxcg._base import _cache, _checks, _display, _sharding, _traced, _vectors
 from jaxcg._base._traced import Traced
 from jaxcg._problem import _bounds, _keywords, _objective, _outputs, _traced_problem, _variables
 from jaxcg._problem._bounds import Bounds
@@ -105,14 +105,14 @@ def uncertainty(
         raise _checks.unknown("kind", str(kind), _KINDS)
     args, has_aux = _traced_problem.as_arguments(fun, args), _checks.flag("has_aux", has_aux)
     frame, variables = _variables.split(x)
-    variables = _checked(_variables.firm(variables))
+    variables = _sharding.put_on_mesh(_checked(_variables.firm(variables)), like=(variables, args))
     box = _bounds.parse(bounds, frame.fill_gradient(variables))
 
     def output(variables: list[Array], frame: Any, args: tuple[Any, ...]) -> tuple[Array, None]:
         returned = fun(frame.fill(variables), *args)
         return _as_output(returned[0] if has_aux else returned, kind), None
 
-    with _outputs.blaming_tables(args):
+    with _outputs.blaming_tables(args), _sharding.mesh_context(variables):
         traced = _traced.trace("fun", output, variables, frame, args)
     cure = "Write the loop as a lax.scan of fixed length."
     forward = (
@@ -156,10 +156,15 @@ def _as_output(returned: Any, kind: str) -> Array:
         )
     parts = [p for a in leaves for p in ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,))]
     with jax.numpy_dtype_promotion("standard"):
-        return ravel_pytree(parts)[0]
+        return ravel_pytree(list(map(_sharding.whole, parts)))[0]
 
 
-def _compute(
+def _compute(traced: Traced, variables: list[Array], *rest: Any) -> tuple[Any, ...]:
+    with _sharding.mesh_context(variables):
+        return _errors(traced, variables, *rest)
+
+
+def _errors(
     traced: Traced, variables: list[Array], bounds: Bounds | None, kind: str, forward: bool
 ) -> tuple[Any, ...]:
     """The standard errors, the covariance, the correlation, and whether they are valid."""
@@ -168,15 +173,18 @@ def _compute(
 
     def flatten(leaves: list[Any]) -> Array:
         return jnp.concatenate(
-            [a.ravel().astype(dtype) for a in map(jnp.broadcast_to, leaves, shapes)]
+            [
+                a.ravel().astype(dtype)
+                for a in map(jnp.broadcast_to, map(_sharding.whole, leaves), shapes)
+            ]
         )
 
     def unflatten(flat: Array) -> list[Array]:
         pieces = zip(jax.lax.split(flat, [a.size for a in variables]), variables, strict=True)
-        return [piece.reshape(a.shape).astype(a.dtype) for piece, a in pieces]
+        return [jnp.zeros_like(a) + piece.reshape(a.shape).astype(a.dtype) for piece, a in pieces]
 
     def fun(x: Array) -> Array:
-        return Traced(traced.constants, program)(unflatten(x))[0].astype(dtype)
+        return _sharding.whole(Traced(traced.constants, program)(unflatten(x))[0].astype(dtype))
 
     bounds = bounds or Bounds([-np.inf] * len(shapes), [np.inf] * len(shapes))
     x, box = flatten(variables), (flatten(bounds.lower), flatten(bounds.upper))

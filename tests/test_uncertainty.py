@@ -138,6 +138,19 @@ def test_only_what_the_data_determine_gets_a_number(kind, dtype):
     assert not errors.valid and "not determined" in str(errors)
 
 
+def test_sharded_data_variables_and_batches():
+    rows = jax.NamedSharding(jax.make_mesh((4,), ("rows",)), jax.P("rows"))
+    weights = jax.device_put(np.arange(1.0, 5), rows)
+
+    def stderr(x, weights):
+        return jaxcg.uncertainty(lambda x, w: jnp.sum((w * x) ** 2) / 2, x, weights).stderr
+
+    for found in (stderr(0 * weights, weights), jax.vmap(stderr)(0 * weights, weights)):
+        np.testing.assert_allclose(found, 1 / np.arange(1, 5))
+    errors = jaxcg.uncertainty(lambda x, w: w * x, 0.0, weights, "weighted")
+    np.testing.assert_allclose(errors.stderr, 30**-0.5)
+
+
 def test_a_saddle_and_data_that_are_nan_are_not_valid():
     def fun(x, bend):
         return 2 * x[0] ** 2 + bend * x[1] ** 2

@@ -53,13 +53,20 @@ def typed(mesh: AbstractMesh | None, axes: Axes, tree: T) -> T:
     return tree if mesh is None and not axes else jax.tree.map(leaf, tree)
 
 
+def whole(array: Any) -> Any:
+    """The array with a full copy on each device of its explicit mesh, if it has one."""
+    if (mesh := explicit_mesh(array)) is None:
+        return array
+    return jax.reshard(array, NamedSharding(mesh, PartitionSpec()))
+
+
 def put_on_mesh(tree: T, like: Any) -> T:
     """`typed` for the explicit mesh of `like`. It also works eagerly, which needs the devices."""
     arrays = (a for a in jax.tree.leaves(like) if isinstance(a, jax.Array) and not is_traced(a))
     meshes = [array.sharding.mesh for array in arrays if explicit_mesh(array)]  # type: ignore[attr-defined]
     if meshes and not any(map(is_traced, jax.tree.leaves(tree))):
-        whole = NamedSharding(meshes[0], PartitionSpec())
-        return jax.tree.map(lambda a: a if is_distributed(a) else jax.device_put(a, whole), tree)
+        copies = NamedSharding(meshes[0], PartitionSpec())
+        return jax.tree.map(lambda a: a if is_distributed(a) else jax.device_put(a, copies), tree)
     with mesh_context(like):
         return typed(explicit_mesh(like), frozenset(), tree)
 

@@ -22,7 +22,7 @@ _UNEVEN = 128.0  # A diagonal that varies less is not scaled, so that solutions 
 _SOFT = 1000.0  # Times eps, the share of the largest curvature below which one is measured again.
 _ZERO = 100.0  # Times eps, the error in a direction. Its square is the least curvature that shows.
 _TOLERANCE = 0.01  # The relative error up to which a curvature counts as known.
-OVERSHOOT = 4.0  # The multiple of Newton's step that shows what a gradient does to a curvature.
+OVERSHOOT = 16.0  # The multiple of Newton's step that shows what a gradient does to a curvature.
 _LENGTHS = np.array([1.1, 1.3, 1.7])  # Of repeated products, so that each is rounded differently.
 
 
@@ -33,8 +33,8 @@ class Spectrum(NamedTuple):
         scales: One for each variable. It is zero if the variable has no effect at all.
         basis: Nearly orthogonal columns. Each has a curvature near 1, unless it is soft.
         error: The rounding error in each curvature.
-        drift: How much each changes over a few of Newton's steps. A symmetry, such as a rotation,
-            has a curvature in proportion to the gradient that is left, and this gives it away.
+        drift: How much each changes over a multiple of Newton's step. A symmetry such as a
+            rotation has a curvature in proportion to the gradient that is left, which this shows.
         least: The curvature that cannot be told from zero, even if it has no error.
     """
 

@@ -1,5 +1,6 @@
 """The suite runs with 64-bit types available, and with JAX's strictest promotion rules."""
 
+import gc
 import os
 import pathlib
 
@@ -29,6 +30,15 @@ def _note_compilation(event, seconds, **_):
 
 
 jax.monitoring.register_event_duration_secs_listener(_note_compilation)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Each compiled kernel takes memory maps, and Linux ends a process that needs over 65,530."""
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -164,7 +164,7 @@ BAD_OPTIONS = {
     "preconditioner": [np.eye(2)],
     "restart": [10, "powell"],
     "method": [3, "newton"],
-    "line_search": ["armijo", 0.5],
+    "line_search": ["goldstein", 0.5],
     "maxiter": [10],
     "tol": [1e-3],
 }

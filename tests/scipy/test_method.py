@@ -33,7 +33,7 @@ def test_the_result_is_scipys_own_and_counts_real_calls():
     fun, jac = Counted(rosen), Counted(rosen_der)
     result = minimize(fun, jac=jac)
     assert type(result) is optimize.OptimizeResult
-    assert set(result) == set(optimize.minimize(rosen, ONES, jac=rosen_der, method="CG"))
+    assert set(result) == {"hess_inv", *optimize.minimize(rosen, ONES, jac=rosen_der, method="CG")}
     assert (result.success, result.status, result.message) == (True, 0, Status.CONVERGED.message)
     np.testing.assert_allclose(result.x, ONES, atol=1e-5)
     assert result.fun == rosen(result.x)

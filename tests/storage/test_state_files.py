@@ -116,7 +116,7 @@ def test_a_batch_of_modules_with_functions_and_keys(tmp_path):
         (lambda m, a: m.update(format="other"), "not written by save_state"),
         (lambda m, a: m.pop("leaves"), "damaged"),
         (lambda m, a: m["leaves"].reverse(), "holds the leaves"),
-        (lambda m, a: m["arrays"].pop("history"), r"history is absent in .*float32\[6, 3\]"),
+        (lambda m, a: m["arrays"].pop("history"), r"history is absent in .*float32\[6, 7\]"),
         (
             lambda m, a: m["arrays"].update({"x.2": "float32[4]"}),
             r"float32\[4\].*same options",

@@ -10,6 +10,9 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 import jax
 import pytest
 
+# Tracing makes millions of small objects, which Python's collector would walk again and again.
+gc.set_threshold(100_000, 20, 50)
+
 # Workers and later runs share what has been compiled.
 jax.config.update(
     "jax_compilation_cache_dir", str(pathlib.Path(__file__).parents[1] / ".cache/jax")

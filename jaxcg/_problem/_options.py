@@ -221,6 +221,9 @@ def options(
         return np.int32(value)  # An array, so that a new limit compiles nothing.
 
     chosen = strategy(method, line_search, memory, restart, preconditioner)
+    if gtol is None and line_search is None and _is_scaled_formula(chosen, preconditioner):
+        # In raw units and float32, a search that bounds the slope on both sides solves far more.
+        chosen = dataclasses.replace(chosen, line_search=linesearch.strong_wolfe())
     if jac is True and line_search is None:
         chosen = _without_probes(chosen)
     if history is True:
@@ -244,6 +247,13 @@ def options(
         x_scale=None if callable(preconditioner) else _x_scale.check(x_scale),
         curvature=_curvature.check(curvature),
         keeps_curvature=curvature is not None and curvature is not False,
+    )
+
+
+def _is_scaled_formula(chosen: Strategy, preconditioner: Any) -> bool:
+    """Whether it is a named method that, without a `gtol`, learns scales and has no memory."""
+    return not (
+        chosen.method is None or chosen.memory or chosen.unscaled or callable(preconditioner)
     )
 
 

@@ -73,11 +73,14 @@ def with_scales_like(run: SolveState, like: SolveState) -> SolveState:
     """The state with scales that have yet to be learnt, if only `like` has any.
 
     Without memory, `"auto"` of this release had none. Nor had a named method, up to release 1.1.2.
+    Some named methods then also had Hager and Zhang's search, whose averages are no longer needed.
     """
     direction, wanted = run.direction, like.direction.state
-    if not (
-        isinstance(direction.state, ConjugateGradientState) and isinstance(wanted, ScaledState)
-    ):
+    if not isinstance(wanted, ScaledState):
+        return run
+    if not like.search_memory.rule_state:
+        run = run._replace(search_memory=run.search_memory._replace(rule_state=()))
+    if not isinstance(direction.state, ConjugateGradientState):
         return run
     sums = _diagonal.init(direction.vector, jnp.zeros_like(direction.slope))
     state = ScaledState(_vectors.ones_like(direction.vector), sums, direction.state)

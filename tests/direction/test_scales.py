@@ -103,6 +103,15 @@ def test_a_random_start_or_one_of_zeros_takes_the_steepest_descent():
     assert np.all(shares > 0) and np.ptp(np.asarray(shares), axis=1).max() < 1e-9
 
 
+def test_without_a_gtol_every_named_method_bounds_the_slope_on_both_sides():
+    def solve(**options):
+        return jaxcg.minimize(
+            valley, START, method="adaptive-hager-zhang", max_iter=12, **options
+        ).x
+
+    np.testing.assert_array_equal(solve(), solve(line_search="strong-wolfe"))
+
+
 def test_a_named_method_learns_scales_only_without_a_gtol():
     fit = _raw_fits.generate(12)
 

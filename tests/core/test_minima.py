@@ -122,6 +122,7 @@ def rosenbrock(x):
 @pytest.mark.quick
 def test_a_solve_that_is_still_gaining_at_its_limit_is_not_tested():
     x0, options = np.resize([-1.2, 1], 20), {"method": "dai-kou", "max_iter": 10}
+    options["preconditioner"] = "none"  # Or only one of the two would learn scales.
     default, plain = (jaxcg.minimize(rosenbrock, x0, gtol=t, **options) for t in (None, 1e-9))
     assert default.status == Status.MAX_ITER
     assert (default.nfev, default.njev, default.fun) == (plain.nfev, plain.njev, plain.fun)

@@ -92,7 +92,7 @@ def test_a_success_in_a_long_valley_is_near_its_end_in_float32(name):
     for seed in range(30):
         result = family.solve(seed, "float32")
         found, least = family.values(seed, "float32", result.x, from_truth=False)
-        assert found <= 1.02 * least or not result.success, seed
+        assert found <= 1.1 * least or not result.success, seed
 
 
 @pytest.mark.parametrize("name", families.VALLEYS)

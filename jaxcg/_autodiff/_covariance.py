@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcg._autodiff import _dense
 from jaxcg._autodiff._dense import HessianNear, matmul
+from jaxcg._autodiff._sensitivity import hessian_at
 from jaxcg._core._domain import is_held
 
 Function = Callable[[Array], Array]
@@ -32,11 +33,7 @@ def of_likelihood(
 
     def hessian_near(move: Array) -> Function:
         point = x + lax.stop_gradient(jnp.clip(x + move, *box) - x)
-        if forward:
-            return lambda vector: jax.jvp(gradient, (point,), (vector,))[1]
-        # The Hessian is symmetric, and reverse mode also passes through a user's `custom_vjp`.
-        _, pull_back = jax.vjp(gradient, point)
-        return lambda vector: pull_back(vector)[0]
+        return hessian_at(gradient, point, forward)
 
     value, grad = fun(x), gradient(x)
     return _errors(hessian_near, grad, is_held(x, *box, grad), 1 + 0 * value, eps)

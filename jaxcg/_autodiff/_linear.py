@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector, select
+from jaxcg._core._divergence import SINGLE
 
 Operator = Callable[[Vector], Vector]
 
@@ -23,8 +24,7 @@ _DRIFT = 1 / 4  # How far rounding may part the true residual from the recurrenc
 _TOLERANCE = 0.005  # A correction of up to this share of the solution ends the refinement.
 _CORRECTIONS = 3  # The most to make.
 _LEAST_CURVATURE = 1 / 16  # Times eps, the share of the largest below which a correction gives up.
-_LONGER = 1.3
-_SINGLE = 2.0**-23
+_LONGER = 1.3  # The length of a repeated product, so that it is rounded differently.
 
 
 class _Iterate(NamedTuple):
@@ -74,7 +74,7 @@ def solve(
     solution, residual = end.best, _vectors.subtract(right, matrix(end.best))
     solved = (first > 0) & (end.best_square <= enough**2 * first)
     solved &= square(residual) <= (enough + eps**_DRIFT) ** 2 * first
-    if rtol is None and eps <= _SINGLE:  # Half precision has too few digits to refine.
+    if rtol is None and eps <= SINGLE:  # Half precision has too few digits to refine.
         limit = jnp.where(solved, 4 * end.nit + 100, 0)
         solution, holds = _refine(matrix, nearby or matrix, precondition, right, end, limit, eps)
         solved &= holds

@@ -45,11 +45,7 @@ class Sensitivity:
         return self.objective.gradient(x)
 
     def hessian(self, x: Vector) -> _linear.Operator:
-        if self.objective.mode != REVERSE:
-            return lambda vector: jax.jvp(self.gradient, (x,), (vector,))[1]
-        # The Hessian is symmetric, and reverse mode also passes through a user's `custom_vjp`.
-        _, pull_back = jax.vjp(self.gradient, x)
-        return lambda vector: pull_back(vector)[0]
+        return hessian_at(self.gradient, x, forward=self.objective.mode != REVERSE)
 
     def of_value(self, x: Vector) -> Array:
         if self._is_reverse_only:
@@ -107,6 +103,15 @@ class Sensitivity:
             return jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest")
 
         return jax.tree.map(combine, columns)
+
+
+def hessian_at(gradient: Callable[[Any], Any], x: Any, forward: bool) -> Callable[[Any], Any]:
+    """`v -> H v`, where `H` is the derivative of this gradient at `x`."""
+    if forward:
+        return lambda vector: jax.jvp(gradient, (x,), (vector,))[1]
+    # The Hessian is symmetric, and reverse mode also passes through a user's `custom_vjp`.
+    _, pull_back = jax.vjp(gradient, x)
+    return lambda vector: pull_back(vector)[0]
 
 
 def _has_custom_vjp(jaxpr: Jaxpr) -> bool:

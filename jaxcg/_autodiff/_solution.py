@@ -33,10 +33,8 @@ def tangents(
     # How the system is solved takes no part in derivatives of higher order.
     inputs = (objective.objective, x, problem.bounds, problem.rules, rtol)
     function, start, bounds, rules, rtol = lax.stop_gradient(inputs)
-    fixed, domain = (
-        dataclasses.replace(objective, objective=function),
-        _bounds.domain(bounds, layout, start),
-    )
+    fixed = dataclasses.replace(objective, objective=function)
+    domain = _bounds.domain(bounds, layout, start)
     precondition = rules.on_vectors(layout)
     # Computed anew, so that its rounding errors are those of the derivatives.
     grad = held.on_free(fixed.gradient(start))
@@ -60,12 +58,11 @@ def tangents(
 
     def cancel(residual: Vector, in_forward: bool, in_reverse: bool) -> Vector:
         """The move that cancels this change in the gradient. The flags say where it is checked."""
-        modes = (
-            functools.partial(_solve, system, is_checked and c) for c in (in_forward, in_reverse)
-        )
+        forward = functools.partial(_solve, system, is_checked and in_forward)
+        reverse = functools.partial(_solve, system, is_checked and in_reverse)
         right = held.on_free([-a for a in residual])
         solution = lax.custom_linear_solve(
-            held.reduce(hessian), right, next(modes), next(modes), symmetric=True
+            held.reduce(hessian), right, forward, reverse, symmetric=True
         )
         return held.on_free(solution)
 

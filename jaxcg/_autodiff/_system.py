@@ -12,12 +12,12 @@ from jaxcg._autodiff import _dense, _equilibrate, _linear
 from jaxcg._autodiff._linear import Operator
 from jaxcg._base import _vectors, _xla
 from jaxcg._base._vectors import Vector
+from jaxcg._core._divergence import SINGLE
 from jaxcg._problem import _options
 
 _FEW_VARIABLES = 64  # With more, conjugate gradients mostly take fewer products than the matrix.
-_NEWTON_PRODUCTS = (
-    10  # What is left of a gradient lies along the stiff directions, which come first.
-)
+# What is left of a gradient lies along the stiff directions, which come first.
+_NEWTON_PRODUCTS = 10
 
 
 class System(NamedTuple):
@@ -46,7 +46,7 @@ def prepare(
     is_small = _vectors.dimension(grad) <= _FEW_VARIABLES and not any(
         map(_xla.is_distributed, grad)
     )
-    if is_small and rtol is None and eps <= jnp.finfo(jnp.float32).eps:
+    if is_small and rtol is None and eps <= SINGLE:
         return _factored(hessian_near, grad, eps)
 
     def on_wide_vectors(move: Vector) -> Operator:

@@ -52,11 +52,11 @@ def solve(
     wish: Schedule,
     progress: bool,
 ) -> Result:
-    """The results in order. `settings` are the options and the tolerance of derivatives."""
+    """The results in order. `settings` are the options and those of derivatives."""
 
     def plan_on_device(own: list[Array], inputs: tuple[Problems, Any]) -> Plan:
-        shared, (options, rtol) = inputs
-        plan = _schedule.plan(fun, dataclasses.replace(shared, own=own), options, rtol, wish)
+        shared, (options, derivatives) = inputs
+        plan = _schedule.plan(fun, dataclasses.replace(shared, own=own), options, derivatives, wish)
         return jax.tree.map(jnp.asarray, plan)
 
     # The objective is traced inside `shard_map`, since the mesh is part of every type there.

@@ -80,7 +80,7 @@ def minimize_batch(
     _keywords.check("minimize_batch", options, _KEYWORDS)
     args = _traced_problem.as_arguments(fun, args)
     settings = _options.options(**options)
-    rtol = _implicit.settings(derivative_rtol, derivative_on_failure)
+    derivatives = _implicit.settings(derivative_rtol, derivative_on_failure)
     threads = _threads.cores() if threads is None else _checks.size("threads", threads, least=1)
     with _outputs.blaming_tables(args):
         problems = _problems.gather(x0, args, in_axes, bounds, bounds_axes, settings.curvature)
@@ -90,9 +90,9 @@ def minimize_batch(
     wish = _schedule.schedule(schedule, lanes)
 
     if spread_over is not None and problems.size:
-        result = _devices.solve(spread_over, fun, problems, (settings, rtol), wish, progress)
+        result = _devices.solve(spread_over, fun, problems, (settings, derivatives), wish, progress)
     else:
-        plan = _schedule.plan(fun, problems, settings, rtol, wish)
+        plan = _schedule.plan(fun, problems, settings, derivatives, wish)
         # The user's callback need not be safe to call from several threads.
         threads = threads if settings.callback is None else 1
         result = _program.solve(plan, problems.own, threads, progress, plan.owner(fun))

@@ -84,7 +84,7 @@ class Plan:
     """How to solve any number of problems of one form. Its leaves are all that they share."""
 
     setup: Traced  # From a problem's rows to that problem and its start.
-    rtol: Any
+    derivatives: Any
     wish: Schedule = static_field()
 
     def owner(self, fun: Any) -> Any:
@@ -115,7 +115,7 @@ class Plan:
             return batch.run(batch.start(), size).results
 
         def attach(rows: list[Array], result: Result) -> Result:
-            return _implicit.with_derivatives(self.setup(rows)[0], self.rtol, result)
+            return _implicit.with_derivatives(self.setup(rows)[0], self.derivatives, result)
 
         with _sharding.mesh_context((self, data)):
             footprint = _footprint.measure(setup, list(map(row_type, rows)))
@@ -128,7 +128,7 @@ class Plan:
 
 
 def plan(
-    fun: Callable[..., Any], problems: Problems, options: Options, rtol: Any, wish: Schedule
+    fun: Callable[..., Any], problems: Problems, options: Options, derivatives: Any, wish: Schedule
 ) -> Plan:
     """Trace the objective for one problem."""
     device = _device.likely(problems)
@@ -142,7 +142,7 @@ def plan(
     with _sharding.mesh_context(problems):
         rows = [row_type(array) for array in problems.own]
     setup = _traced.trace("fun", trace_one, rows, dataclasses.replace(problems, own=[]), options)
-    return Plan(setup, rtol, wish)
+    return Plan(setup, derivatives, wish)
 
 
 def row_type(array: Any) -> Any:

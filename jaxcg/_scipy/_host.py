@@ -74,7 +74,7 @@ def solve(
     x0: np.ndarray,
     options: Options,
     bounds: Bounds | None,
-    observe: Callable[[np.ndarray, float, np.ndarray], Status | None] | None,
+    observe: Callable[[np.ndarray, float, np.ndarray], Status | None],
 ) -> Solution:
     """Minimise from `x0`.
 
@@ -108,7 +108,7 @@ def solve(
         solve, x = finish_search(solve)
 
         moved, nit = int(solve.state.nit) > nit, int(solve.state.nit)
-        ending = observe(*_iterate_of(solve.state)) if observe is not None and moved else None
+        ending = observe(*_iterate_of(solve.state)) if moved else None
         if ending is not None or solve.state.paused:
             solve, x = resume(solve, np.int32(Status.RUNNING if ending is None else ending))
     return Solution(*_iterate_of(solve.state), Status(int(solve.state.status)), nit)

@@ -140,7 +140,9 @@ def scipy_method(
     if c1 is not None or c2 is not None:
         line_search = _search_options.with_constants(line_search or "strong-wolfe", c1, c2)
     if callable(preconditioner):
-        raise TypeError('scipy_method takes only preconditioner="diagonal" or "none", no function.')
+        raise TypeError(
+            'scipy_method takes only preconditioner="diagonal" or "none". Use jaxcg.minimize.'
+        )
     if maxiter is not None:
         maxiter = math.ceil(min(_checks.not_negative("maxiter", maxiter), _checks.MAX_COUNT))
     if maxfun is not None:

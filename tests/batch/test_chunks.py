@@ -1,6 +1,5 @@
 """An eager batch: of any length, larger than the device, stopped by Ctrl-C, or too large."""
 
-import signal
 import threading
 
 import jax
@@ -11,6 +10,7 @@ import pytest
 import jaxcg
 from jaxcg._base import _device
 from jaxcg._batch import _chunks, _threads
+from tests.problem._interrupt import assert_ctrl_c_ends
 
 pytestmark = pytest.mark.quick
 
@@ -97,15 +97,7 @@ def test_ctrl_c_ends_a_batch_that_would_take_days(keywords):
         )
 
     solve(3)  # Compiled before the signal can arrive.
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            timer.start()
-            solve(2**30)
-    finally:
-        timer.cancel()
-        signal.signal(signal.SIGINT, previous)
+    assert_ctrl_c_ends(lambda: solve(2**30))
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("jaxcg")]
     np.testing.assert_array_equal(solve(3).nit, 3)
 

@@ -1,8 +1,5 @@
 """An eager solve runs in stretches, between which Python sees Ctrl-C."""
 
-import signal
-import threading
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +7,7 @@ import pytest
 
 import jaxcg
 from jaxcg._problem import _solve
+from tests.problem._interrupt import assert_ctrl_c_ends
 
 pytestmark = pytest.mark.quick
 
@@ -28,15 +26,7 @@ def test_ctrl_c_ends_a_solve_that_would_take_days(progress):
         return jaxcg.minimize(slow, x0, max_iter=max_iter, progress=progress, **steepest_descent)
 
     assert solve(3).nit == 3  # Compiled before the signal can arrive.
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            timer.start()
-            solve(2**30)
-    finally:
-        timer.cancel()
-        signal.signal(signal.SIGINT, previous)
+    assert_ctrl_c_ends(lambda: solve(2**30))
     assert solve(3).nit == 3
 
 

@@ -95,7 +95,13 @@ class Method:
         """The `(a, b, c)` of the next direction `a g + b d + c y`, before any restart."""
         dtype = jnp.result_type(products.g_g)
         constants = jax.tree.map(lambda constant: jnp.asarray(constant, dtype), self._constants)
-        answer = self._rule(products, *constants)
+        try:
+            answer = self._rule(products, *constants)
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise TypeError(
+                f"JAX cannot trace the method {self.name!r}. Write it with jax.numpy: jnp.where in "
+                "place of `if`, and jnp.maximum or jnp.minimum in place of `max` or `min`."
+            ) from error
         terms = answer if isinstance(answer, (tuple, list)) else (-1.0, answer, 0.0)
         if len(terms) != 3 or any(t is None or jnp.ndim(t) or jnp.iscomplexobj(t) for t in terms):
             raise TypeError(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.linalg import norm
 
-from jaxcg import Restart, methods
+from jaxcg import Restart, methods, minimize
 from jaxcg._direction._conjugate_gradient import ConjugateGradient
 from tests.direction._walk import Walker
 
@@ -245,3 +245,12 @@ def test_nineteen_methods_answer_to_their_names():
 def test_bad_constants_are_named(make, word):
     with pytest.raises(ValueError, match=word):
         make()
+
+
+@pytest.mark.parametrize("larger", [max, np.maximum])
+def test_a_rule_that_cannot_be_traced_is_named_with_the_cure(larger):
+    def clipped(p):
+        return larger(p.g_y / p.g0_g0, 0)
+
+    with pytest.raises(TypeError, match=r"cannot trace the method 'clipped'.*jnp\.maximum"):
+        minimize(lambda x: jnp.sum(x**2), np.ones(2), method=clipped, gtol=1e-6)

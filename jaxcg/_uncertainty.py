@@ -29,7 +29,8 @@ class Uncertainty:
     Attributes:
         x: The variables, with `None` for any other leaf.
         stderr: Their standard errors, in the same form. One is NaN if a bound holds the variable,
-            or if `x` is no minimum along it; and infinite if the data do not determine it.
+            if `x` is no minimum along it, or if the data hold NaN; and infinite if the data do not
+            determine it.
         covariance: A matrix, in the order of `jax.flatten_util.ravel_pytree(x)`. Off the diagonal,
             it is NaN for a variable whose standard error is not finite.
         correlation: The same, divided by both standard errors.
@@ -63,7 +64,7 @@ class Uncertainty:
         return "\n".join([*lines, f"valid: {self.valid}"])
 
     def _row(self, name: str, value: float, stderr: float) -> tuple[str, str, str, str]:
-        missing = "held by a bound" if self.valid else "held by a bound, or not at a minimum"
+        missing = "held by a bound" + ("" if self.valid else ", at no minimum, or NaN in the data")
         remark = "not determined" if np.isinf(stderr) else missing if np.isnan(stderr) else ""
         return name, f"{value:.6g}", f"{stderr:.3g}", remark
 

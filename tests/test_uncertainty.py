@@ -109,6 +109,12 @@ def test_a_variable_on_its_bound_is_left_out_and_the_table_says_so():
     ]
 
 
+def test_the_table_names_nan_in_the_data():
+    data = np.where(T[3] == T, np.nan, Y)
+    errors = jaxcg.uncertainty(line, {"offset": 1.0, "slope": 0.0}, data, "residuals")
+    assert not errors.valid and "NaN in the data" in str(errors)
+
+
 def test_weighted_errors_and_their_derivative():
     def variances(sigma):
         x = {"offset": 1.0, "slope": -2.0}

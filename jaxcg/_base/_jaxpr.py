@@ -1,6 +1,7 @@
 """JAX's classes for traced programs. Only this module imports `jax.extend`, which may change."""
 
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from jax.extend.core import (
@@ -29,3 +30,30 @@ def bodies(equation: JaxprEqn) -> Iterator[Jaxpr]:
         for item in parameter if isinstance(parameter, tuple) else (parameter,):
             if isinstance(item, (Jaxpr, ClosedJaxpr)):
                 yield item.jaxpr if isinstance(item, ClosedJaxpr) else item
+
+
+def map_equations(change: Callable[[JaxprEqn], JaxprEqn], jaxpr: Jaxpr) -> Jaxpr:
+    """The program with each equation changed, at any depth. It is the same object if none was."""
+
+    def within(parameter: Any) -> Any:
+        if isinstance(parameter, Jaxpr):
+            return map_equations(change, parameter)
+        if isinstance(parameter, ClosedJaxpr):
+            body = map_equations(change, parameter.jaxpr)
+            return parameter if body is parameter.jaxpr else ClosedJaxpr(body, parameter.consts)
+        if type(parameter) is tuple:
+            items = tuple(map(within, parameter))
+            return parameter if _same(items, parameter) else items
+        return parameter
+
+    def changed(equation: JaxprEqn) -> JaxprEqn:
+        params = {name: within(parameter) for name, parameter in equation.params.items()}
+        is_kept = _same(params.values(), equation.params.values())
+        return change(equation if is_kept else equation.replace(params=params))
+
+    equations = list(map(changed, jaxpr.eqns))
+    return jaxpr if _same(equations, jaxpr.eqns) else jaxpr.replace(eqns=equations)
+
+
+def _same(new: Iterable[Any], old: Iterable[Any]) -> bool:
+    return all(map(operator.is_, new, old))

@@ -76,7 +76,7 @@ class Traced:
         program, at = self.program, self.program.variables_at
         inputs = [*self.constants[:at], *jax.tree.leaves(x), *self.constants[at:]]
         with _precision.using(program.precision):
-            return program.output.unflatten(evaluate(program.jaxpr, inputs))
+            return program.output.unflatten(_precision.evaluate(program.jaxpr, inputs))
 
     @property
     def output_types(self) -> Any:

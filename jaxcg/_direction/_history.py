@@ -13,12 +13,13 @@ its step, in place of the mean along it.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import _vectors, _xla
+from jaxcg._base import _precision, _vectors, _xla
 from jaxcg._base._vectors import Vector
 from jaxcg._direction._pair import CurvaturePair
 from jaxcg._direction._rule import Preconditioner
@@ -111,7 +112,7 @@ def _rows_dot(rows: Array, vector: Array) -> Array:
     vector = vector.astype(rows.dtype)
     if _xla.is_distributed(rows):
         return jnp.sum(rows * vector[None], axis=range(1, rows.ndim))
-    return jnp.matmul(rows.reshape(len(rows), vector.size), vector.ravel(), precision="highest")
+    return _precision.matmul(rows.reshape(len(rows), vector.size), vector.ravel())
 
 
 def _project(rows: Vector, vector: Vector, like: Array) -> Array:
@@ -122,4 +123,8 @@ def _project(rows: Vector, vector: Vector, like: Array) -> Array:
 
 def _combine(rows: Array, weights: Array) -> Array:
     """The weighted sum of the rows."""
-    return jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest")
+    weights = weights.astype(rows.dtype)
+    if _xla.is_distributed(rows):
+        return jnp.tensordot(weights, rows, 1, precision="highest")
+    flat = rows.reshape(len(rows), math.prod(rows.shape[1:]))
+    return _precision.matmul(weights, flat).reshape(rows.shape[1:])

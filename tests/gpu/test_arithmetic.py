@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 
 import jaxcg
-from jaxcg._base import _vectors, _xla
+from jaxcg._base import _precision, _vectors, _xla
 from jaxcg._scipy import _host
 
 pytestmark = pytest.mark.quick
@@ -20,9 +20,9 @@ START = np.zeros(3, np.float32)
 PLAIN = {"method": "prp+", "gtol": 1e-4}  # A small program, where any solver will do.
 
 
-def precisions(function, *args):
+def precisions(function, *args, platform="cuda"):
     """The precision of every product in the lowered program."""
-    text = jax.jit(function).lower(*args).as_text()
+    text = jax.jit(function).trace(*args).lower(lowering_platforms=(platform,)).as_text()
     products = [line for line in text.splitlines() if re.search(r"dot_general|\.convolution", line)]
     assert products
     return {"HIGHEST" if "HIGHEST" in p else "HIGH" if "HIGH" in p else "DEFAULT" for p in products}
@@ -63,6 +63,20 @@ def step(fun, a):
 @pytest.mark.parametrize("solve", [jax.value_and_grad(one, 1), jax.value_and_grad(batch, 1), step])
 def test_every_product_has_the_highest_precision(solve):
     assert precisions(lambda a: solve(with_custom_rules(), a), MATRIX) == {"HIGHEST"}
+
+
+@pytest.mark.parametrize(("platform", "expected"), [("cpu", "DEFAULT"), ("cuda", "HIGHEST")])
+def test_only_a_cpu_gets_large_products_in_their_fast_form(monkeypatch, platform, expected):
+    monkeypatch.setattr(_precision, "_HIGHEST_IS_SLOW_ON_CPU", True)
+
+    def fun(x, a):
+        in_a_loop = jax.lax.scan(lambda v, _: (jnp.tanh(a.T @ v), None), x, length=2)[0]
+        return jax.jit(least_squares)(in_a_loop, a) + jax.checkpoint(least_squares)(x, a)
+
+    def solve(a):
+        return jaxcg.minimize(fun, a[0], a, method="lbfgs", memory=40, gtol=1e-4).x
+
+    assert precisions(solve, np.eye(41, dtype=np.float32), platform=platform) == {expected}
 
 
 def test_the_users_choice_of_precision_stands():

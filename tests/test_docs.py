@@ -12,6 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 import jaxcg
+from tests._libraries import import_nnx
 
 ROOT = pathlib.Path(__file__).parents[1]
 SAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -53,6 +54,8 @@ def test_a_pages_samples_run_in_order(page, capsys):
     # A sample that is indented, or fenced in another way, would never be run.
     assert len(samples) == len(re.findall(r"(?:```|~~~) *py", text))
     for sample in samples:
+        if "import nnx" in sample[1]:
+            import_nnx()
         padding = "\n" * text.count("\n", 0, sample.start(1))  # So that errors name the line.
         exec(compile(padding + sample[1], str(page), "exec"), namespace)
         printed = capsys.readouterr().out

@@ -22,6 +22,9 @@ from jaxcg._base import _jaxpr, _xla
 _HIGHEST_IS_SLOW_ON_CPU = jax.__version_info__ >= (0, 12, 2)
 _LARGE = 1000  # Entries of an operand. A smaller product loses less than a microsecond.
 
+_HIGHEST = (lax.Precision.HIGHEST,) * 2
+_DEFAULT = (lax.Precision.DEFAULT,) * 2  # With `None`, a derivative would read the context again.
+
 
 def for_solving() -> str:
     """The precision that the user has set, or else the highest."""
@@ -60,13 +63,9 @@ def _has_second_form(inputs: Sequence[Any]) -> bool:
 
 
 def _for_cpu(equation: _jaxpr.JaxprEqn) -> _jaxpr.JaxprEqn:
-    if (
-        equation.primitive.name == "dot_general"
-        and equation.params["precision"] == (lax.Precision.HIGHEST,) * 2
-        and any(operand.aval.size >= _LARGE for operand in equation.invars)
-    ):
-        # With `None`, a derivative would take the precision of the context again.
-        return equation.replace(
-            params=equation.params | {"precision": (lax.Precision.DEFAULT,) * 2}
-        )
-    return equation
+    if equation.primitive.name != "dot_general" or equation.params["precision"] != _HIGHEST:
+        return equation
+    operands: list[Any] = [atom.aval for atom in equation.invars]
+    if all(operand.size < _LARGE for operand in operands):
+        return equation
+    return equation.replace(params=equation.params | {"precision": _DEFAULT})

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jaxcg
 from jaxcg._base import _cache, _traced
+from tests._libraries import import_nnx
 
 TARGET = 1.0
 PLAIN = {"method": "prp+", "gtol": 1e-9}  # A small program, where any solver will do.
@@ -26,7 +26,7 @@ def square(x, centre):
 
 
 def nnx_weights(monkeypatch):
-    model = nnx.Param(jnp.ones(()))
+    model = import_nnx().Param(jnp.ones(()))
     return lambda x: square(x, model[...]), (), lambda: model.__setitem__(..., 5.0)
 
 

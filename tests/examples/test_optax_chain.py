@@ -4,7 +4,8 @@ import jax
 import pytest
 
 import jaxcg
-from examples import optax_chain, pinn
+from examples import optax_chain
+from tests._libraries import import_nnx
 
 
 def test_the_chain_recovers_the_curve():
@@ -12,6 +13,9 @@ def test_the_chain_recovers_the_curve():
 
 
 def test_cg_finishes_what_adam_began(capsys):
+    import_nnx()
+    from examples import pinn
+
     with jax.numpy_dtype_promotion("standard"):  # For Adam.
         rows = pinn.main(adam_steps=100, steps=300, finishers={"cg": jaxcg.cg()})
     (adam_loss, *_), (loss, error, values, gradients, _) = rows.values()

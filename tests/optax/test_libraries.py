@@ -7,10 +7,11 @@ import numpy as np
 import optax
 import optimistix as optx
 import pytest
-from flax import linen, nnx
+from flax import linen
 from flax.training.train_state import TrainState
 
 import jaxcg
+from tests._libraries import import_nnx
 from tests.optax._loop import TARGET, assert_close, bowl, start, types
 
 INPUTS = np.random.default_rng(0).normal(size=(20, 3))
@@ -23,6 +24,7 @@ def error(predictions):
 
 
 def test_nnx_optimizer():
+    nnx = import_nnx()
     model = nnx.Linear(3, 1, param_dtype=float, rngs=nnx.Rngs(0))
     optimizer, graph = nnx.Optimizer(model, jaxcg.cg(), wrt=nnx.Param), nnx.graphdef(model)
     before, traces = types(nnx.as_pure(optimizer.opt_state)), []

@@ -20,20 +20,30 @@ _LONG = 2**15
 _ROW = 2**10
 
 _for_accelerator = contextvars.ContextVar("for_accelerator", default=False)
+_for_lanes = contextvars.ContextVar("for_lanes", default=False)
 
 
 @contextlib.contextmanager
-def for_accelerator() -> Iterator[None]:
+def _setting(flag: contextvars.ContextVar[bool]) -> Iterator[None]:
+    token = flag.set(True)
+    try:
+        yield
+    finally:
+        flag.reset(token)
+
+
+def for_accelerator() -> contextlib.AbstractContextManager[None]:
     """Trace for a device that pays for each kernel and each branch, and little for arithmetic.
 
     Nothing is then skipped, since the host would have to wait for the condition. And the hints
     that keep a CPU's kernels apart are left out.
     """
-    token = _for_accelerator.set(True)
-    try:
-        yield
-    finally:
-        _for_accelerator.reset(token)
+    return _setting(_for_accelerator)
+
+
+def for_lanes() -> contextlib.AbstractContextManager[None]:
+    """Trace for `vmap`, under which a `cond` skips nothing, and copies shared data to each lane."""
+    return _setting(_for_lanes)
 
 
 def is_for_accelerator() -> bool:
@@ -98,6 +108,8 @@ def lazy_select(condition: Array, compute: Callable[[], T], otherwise: T, reads:
     if _for_accelerator.get() or any(map(is_distributed, jax.tree.leaves(reads))):
         # `vmap` cannot take sharded arrays through a `cond`.
         return update_if(condition, lambda _: compute(), otherwise)
+    if _for_lanes.get():
+        return jax.tree.map(functools.partial(jnp.where, condition), compute(), otherwise)
     return lax.cond(condition, compute, lambda: otherwise)
 
 

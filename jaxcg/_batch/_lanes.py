@@ -158,7 +158,11 @@ class Lanes:
         return [array.at[problems].get(mode="clip") for array in self.data]
 
     def _on_each(self, function: Callable[[TracedProblem, Solve], Any]) -> Callable[..., Any]:
-        return jax.vmap(lambda rows, solve: function(self.setup(rows)[0], solve))
+        def on_one(rows: list[Array], solve: Solve) -> Any:
+            with _xla.for_lanes():
+                return function(self.setup(rows)[0], solve)
+
+        return jax.vmap(on_one)
 
     def _begin(self, rows: list[Array]) -> Solve:
         problem, variables = self.setup(rows)

@@ -215,3 +215,16 @@ def test_an_objective_that_vmap_refuses_is_solved_in_a_loop():
 
     program = jax.make_jaxpr(lambda x0: jaxcg.minimize_batch(fun, x0, **PLAIN))(np.ones((3, 2)))
     assert "scatter" not in str(program)  # On any platform.
+
+
+def test_lanes_on_a_cpu_do_not_copy_a_shared_matrix():
+    def fun(x, own, shared):
+        return jnp.sum(jnp.logaddexp(0, own * (shared @ x)))
+
+    def solve(*args):
+        return jaxcg.minimize_batch(fun, np.zeros(500), args, in_axes=(None, 0, None), **PLAIN).x
+
+    own, shared = np.ones((64, 4000)), np.ones((4000, 500))
+    with jax.default_device(jax.devices("cpu")[0]):
+        memory = jax.jit(solve).lower(own, shared).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 3 * shared.nbytes

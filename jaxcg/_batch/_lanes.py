@@ -11,7 +11,7 @@ host, and hardly for width. So it has one loop, with a fixed number of rounds in
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ from jaxcg._batch._storing import StoringObjective
 from jaxcg._core._state import DONE
 from jaxcg._core._stepper import Solve, Stepper
 from jaxcg._problem._traced_problem import TracedProblem
+
+T = TypeVar("T")
 
 # From a problem's rows to that problem and its start.
 Setup = Callable[[list[Array]], tuple[TracedProblem, list[Array]]]
@@ -110,14 +112,28 @@ class Lanes:
 
     def _refill(self, work: Work, size: Array | int) -> Work:
         """Give each idle lane the next problem. Past the last, it gets a copy that is done."""
-        rank = jnp.cumsum(~work.lanes.is_busy, dtype=jnp.int32)
-        place = work.taken + rank - 1
-        problem = jnp.minimum(place, size - 1)
-        solves = jax.vmap(self._begin)(self._rows(problem))
-        state = solves.state._replace(phase=jnp.where(place < size, solves.state.phase, DONE))
-        fresh = _Lane(solves._replace(state=state), problem, place < size)
-        lanes = jax.vmap(select)(work.lanes.is_busy, work.lanes, fresh)
-        return work._replace(lanes=lanes, taken=jnp.minimum(work.taken + rank[-1], size))
+
+        def refill(before: tuple[_Lane, Array]) -> tuple[_Lane, Array]:
+            lanes, taken = before
+            rank = jnp.cumsum(~lanes.is_busy, dtype=jnp.int32)
+            place = taken + rank - 1
+            problem = jnp.minimum(place, size - 1)
+            solves = jax.vmap(self._begin)(self._rows(problem))
+            state = solves.state._replace(phase=jnp.where(place < size, solves.state.phase, DONE))
+            fresh = _Lane(solves._replace(state=state), problem, place < size)
+            lanes = jax.vmap(select)(lanes.is_busy, lanes, fresh)
+            return lanes, jnp.minimum(taken + rank[-1], size)
+
+        lanes, taken = self._if_any(~work.lanes.is_busy, refill, (work.lanes, work.taken))
+        return work._replace(lanes=lanes, taken=taken)
+
+    def _if_any(self, needs_it: Array, update: Callable[[T], T], tree: T) -> T:
+        """`update(tree)`, which changes only the lanes that need it.
+
+        On a CPU it is a loop of its own. XLA makes one kernel of a loop on small arrays, but only
+        up to a length that a whole trip exceeds.
+        """
+        return _xla.update_if(needs_it.any(), update, tree) if self.on_cpu else update(tree)
 
     def _advance(
         self, rows: list[Array], solves: Solve, spent: Array, has_time: Callable[[Array], Any]
@@ -138,7 +154,8 @@ class Lanes:
         solves, spent = lax.while_loop(
             going, lambda carry: (iterate(rows, carry[0]), carry[1] + 1), (solves, spent)
         )
-        return self._on_each(_resume)(rows, solves), spent
+        resume = self._on_each(_resume)
+        return self._if_any(solves.state.paused, lambda old: resume(rows, old), solves), spent
 
     def _store(self, work: Work, rows: list[Array]) -> Work:
         """Store the results that are final, and free their lanes."""

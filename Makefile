@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+VERSION_OF := $(BIN)/python -c 'import importlib.metadata as m, sys; print(m.version(sys.argv[1]))'
 
 # JAX's compiler for NVIDIA cards, without the libraries that only a card needs. It is kept apart,
 # or JAX would look for a card whenever it starts.
@@ -59,11 +60,15 @@ $(BIN)/python:
 		{ echo "jaxcg needs Python 3.11 or later: make PYTHON=python3.12 ..."; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
+# The plugin works only with the JAX of its own version, and can be published later than that JAX.
+# So take the newest plugin that is not ahead of the environment, and put its JAX beside it.
 $(PLUGIN): $(VENV)/.test
-	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
-		$(PIP_INSTALL) --no-deps --upgrade --target $@ \
-		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version
-	@touch $@
+	rm -rf $@ $@.partial
+	$(PIP_INSTALL) --no-deps --target $@.partial "jax-cuda13-pjrt<=$$($(VERSION_OF) jaxlib)"
+	version=$$(PYTHONPATH=$@.partial $(VERSION_OF) jax-cuda13-pjrt) && \
+		$(PIP_INSTALL) --no-deps --target $@.partial \
+		jax-cuda13-plugin==$$version jax==$$version jaxlib==$$version
+	mv $@.partial $@
 
 # One stamp for each extra.
 .PRECIOUS: $(VENV)/.%

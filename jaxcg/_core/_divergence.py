@@ -32,17 +32,21 @@ def has_diverged(start: StartingPoint, point: EvaluatedPoint, eps: float) -> Arr
 
 
 def has_escaped(start: StartingPoint, point: EvaluatedPoint) -> Array:
-    """Whether a solve that can go no further is on a slope that leads outward for ever.
-
-    That is one that has not eased although `x` is far out, or the tail of an exponential. On such a
-    tail `f(t x) = f₀ exp(−c t)`, so that the slope along `x` is `−f log(f₀ / f)`.
-    """
-    f, decrease = point.value, start.value - point.value
-    descent = -_vectors.dot(f.dtype, point.grad, point.x)
+    """Whether a solve that can go no further is far out on a slope that has not eased."""
+    decrease = start.value - point.value
     far = point.x_norm * _x_eps(point) ** 0.5 > start.size
-    on_tail = f * (jnp.log(start.value) - jnp.log(f))
-    is_tail = (f < _x_eps(point) * start.value) & (on_tail < 2 * descent) & (descent < 2 * on_tail)
-    return is_tail | (far & (descent > 0.1 * decrease) & (decrease > 0))
+    steep = -_vectors.dot(decrease.dtype, point.grad, point.x) > 0.1 * decrease
+    return far & steep & (decrease > 0)
+
+
+def is_on_tail(start: StartingPoint, point: EvaluatedPoint) -> Array:
+    """Whether the slope along `x` is `−f log(f₀ / f)`, as it is if `f(t x) = f₀ exp(−c t)`.
+
+    Ask only of a value that is all noise. A close fit with noisy data often matches by chance.
+    """
+    f = point.value
+    share = _vectors.dot(f.dtype, point.grad, point.x) / (f * (jnp.log(f) - jnp.log(start.value)))
+    return (f < _x_eps(point) * start.value) & (abs(jnp.log2(share)) < 1)
 
 
 def has_faded(start: StartingPoint, grad_norm: Array, point: EvaluatedPoint) -> Array:

@@ -107,14 +107,16 @@ def end_test(iteration: Iteration, state: SolveState, test: Test) -> SolveState:
     # Newton's steps are converging if each test promises far less, whatever the values show.
     converging = (old.failed_tests > 0) & (SEVERAL * gain < old.least_gain)
     failed = old.failed_tests + (~converging).astype(jnp.int32)
+    # Far out, rounding would explain any gradient, and any value that has all but vanished.
+    runs_off = _divergence.has_escaped(state.start, at.point)
+    runs_off |= (e.size <= e.allowance) & _divergence.is_on_tail(state.start, at.point)
     reasons = [
         (test.stage != FINISHED, Status.MAX_EVALS),
-        # Far out, rounding in x would explain any gradient.
-        (is_minimum & _divergence.has_escaped(state.start, at.point), Status.UNBOUNDED),
+        (is_minimum & runs_off, Status.UNBOUNDED),
         (is_minimum, Status.CONVERGED),
         (at.is_last, Status.MAX_ITER),
-        (is_any(state.status, Status.RUNNING) | (failed < _ROUNDS) | is_saddle, Status.RUNNING),
         (is_any(reason, Reason.PLATEAU), Status.UNBOUNDED),
+        (is_any(state.status, Status.RUNNING) | (failed < _ROUNDS) | is_saddle, Status.RUNNING),
         # The objective is smooth here, so it is the precision that keeps the solve from its gain.
         (e.is_explained & is_any(state.status, Status.LINE_SEARCH_FAILED), Status.STALLED),
     ]
@@ -125,6 +127,7 @@ def end_test(iteration: Iteration, state: SolveState, test: Test) -> SolveState:
         failed_tests=failed,
         least_gain=jnp.where(converging | (old.failed_tests == 0), gain, old.least_gain),
         left_saddle=old.left_saddle | is_saddle,
+        least_curvature=jnp.where(e.is_explained, e.least_curvature, old.least_curvature),
     )
     state = state._replace(status=first_of(reasons, otherwise=state.status), progress=progress)
     step = at.domain.inward_part(at.point.x, test.vectors[1])

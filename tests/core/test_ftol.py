@@ -81,6 +81,12 @@ def test_raw_columns(dtype):
         assert result.success and _raw_fits.excess(data, result.x) <= 10 * FTOL
 
 
+def test_one_that_is_finer_than_the_noise_loosens_nothing():
+    for seed in range(6):
+        data = [a.astype("float32") for a in regression(seed, 150, spread=10, years=True)]
+        assert int(solve(*data, 1e-12).njev) >= 0.9 * int(solve(*data, None).njev), seed
+
+
 def test_with_a_gtol_too_either_ends_the_solve():
     data = regression(0, 200)
     by_ftol, by_gtol = solve(*data, FTOL, 0.0), solve(*data, 1e-12, 0.1)

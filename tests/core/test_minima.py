@@ -65,6 +65,26 @@ def test_separable_classes_have_no_minimiser(name, dtype):
         assert result.nfev < 25 * (result.nit + 10)
 
 
+def test_a_gradient_that_has_faded_is_not_tested_until_it_passes():
+    family = families.SEPARABLE["softplus in raw units"]
+    assert sum(family.solve(seed, "float32").success for seed in range(200)) <= 2
+
+
+@pytest.mark.parametrize(("dtype", "noise"), [("float32", 1e-4), ("float64", 5e-9)])
+def test_a_close_fit_is_not_taken_for_a_value_that_falls_for_ever(dtype, noise):
+    """With this noise the least value is about `eps` times the first."""
+    random = np.random.default_rng(0)
+    designs, truths = random.normal(size=(60, 50, 4)), random.normal(size=(60, 4))
+    targets = np.einsum("bij,bj->bi", designs, truths) + noise * random.normal(size=(60, 50))
+    result = jaxcg.minimize_batch(
+        lambda w, a, y: jnp.mean((a @ w - y) ** 2),
+        np.zeros((60, 4), dtype),
+        (designs.astype(dtype), targets.astype(dtype)),
+    )
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, truths, atol=noise)
+
+
 @precisions
 @pytest.mark.parametrize("name", families.FLAT)
 def test_a_minimum_that_is_really_flat_is_a_success(name, dtype):
@@ -87,12 +107,14 @@ def test_a_minimum_that_is_sharp_for_float32_is_a_success(name):
 
 @pytest.mark.parametrize("name", families.VALLEYS)
 def test_a_success_in_a_long_valley_is_near_its_end_in_float32(name):
-    """Rounding can hide a valley's slope, as the manual says, but not a steep one."""
-    family = families.VALLEYS[name]
-    for seed in range(30):
-        result = family.solve(seed, "float32")
-        found, least = family.values(seed, "float32", result.x, from_truth=False)
-        assert found <= 1.1 * least or not result.success, seed
+    """Rounding can hide a valley's slope from one test, but seldom from those before it too."""
+    family, high = families.VALLEYS[name], 0
+    for seed in range(150):
+        if (result := family.solve(seed, "float32")).success:
+            found, least = family.values(seed, "float32", result.x, from_truth=False)
+            assert found <= 1.1 * least, seed
+            high += found > 1.001 * least
+    assert high <= 3
 
 
 @pytest.mark.parametrize("name", families.VALLEYS)

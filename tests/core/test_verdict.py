@@ -37,6 +37,8 @@ ROWS = {
     "a slope over a long x": ({"residual": 5e-12, "extent": 1e5}, Reason.CANNOT_TELL),
     "and over a shorter one": ({"residual": 5e-12, "extent": 1e4}, Reason.MINIMUM),
     "a slope along a flat direction": ({"flat_gain": 1e-3}, Reason.CANNOT_TELL),
+    "a gain beside a flatter one": ({"gain": 9e-7, "least_curvature": 1e-8}, Reason.CANNOT_TELL),
+    "and a far smaller gain": ({"gain": 9e-9, "least_curvature": 1e-8}, Reason.MINIMUM),
     "a large problem's estimate": ({"residual": 1e-9, "caution": 256.0}, Reason.MINIMUM),
     "the same in a valley": (
         {"residual": 1e-9, "caution": 256.0, "least_curvature": 0.01},

@@ -73,8 +73,9 @@ def check(at: Context, test: Test, direction: Vector, can_go_on: Array) -> tuple
     square, for_gain, starts = _vectors.dot(e.gain.dtype, r, r), test.stage == GAIN, test.count == 0
     first, failed = jnp.where(starts, square, test.first_residual), at.progress.failed_tests
     # A small problem can be solved whole. Only a large one may go by the curvature seen so far.
-    if n > _SMALL:
-        caution = jnp.where(at.ftol_gain > 0, jnp.full_like(square, SEVERAL), CLEARLY**2)
+    if n > _SMALL:  # An `ftol` that is finer than the noise loosens nothing.
+        is_loose = 2 * at.ftol_gain > e.allowance
+        caution = jnp.where(is_loose, jnp.full_like(square, SEVERAL), CLEARLY**2)
     else:
         caution = jnp.where(
             (at.ftol_gain == 0) & (test.count >= n) & (n > _PRODUCTS),

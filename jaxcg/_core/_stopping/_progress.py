@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcg._base import _vectors
 from jaxcg._core._point import EvaluatedPoint
+from jaxcg._core._stopping._verdict import CLEARLY
 from jaxcg.linesearch._state import ACCEPTED, SearchState
 
 _LEAST_WAIT, _WAIT_DIVISOR = 2, 10  # A test is due after 2 + nit / 10 searches without progress.
@@ -30,12 +31,13 @@ class Progress(NamedTuple):
     failed_tests: Array  # Since the last progress.
     least_gain: Array  # The least that one of them has promised.
     left_saddle: Array  # Whether one of them has followed negative curvature.
+    least_curvature: Array  # That any test has seen since the value last fell clearly.
 
 
 def init(start: EvaluatedPoint) -> Progress:
     f, count = start.value, jnp.zeros_like(start.value, jnp.int32)
-    size = jnp.minimum(start.x_norm, 1)
-    return Progress(f, start.grad_norm, f, size, count, count, count + 1, count, f, count > 0)
+    size, one = jnp.minimum(start.x_norm, 1), jnp.ones_like(f)
+    return Progress(f, start.grad_norm, f, size, count, count, count + 1, count, f, count > 0, one)
 
 
 def update(
@@ -71,6 +73,7 @@ def update(
         failed_tests=jnp.where(gained, 0, old.failed_tests),
         least_gain=old.least_gain,
         left_saddle=old.left_saddle & ~gained,
+        least_curvature=jnp.where(fall > CLEARLY * search.noise, 1, old.least_curvature),
     )
 
 

@@ -22,7 +22,9 @@ def begin(at: Context) -> tuple[Test, Vector]:
     rounding = jnp.minimum(rounding, jnp.where(f < 0, -(at.eps**0.5) * f, jnp.inf))
     no, count, size = zero != 0, zero.astype(jnp.int32), abs(f) / margin**2
     allowance = rounding + margin**2 * at.noise + at.ftol_gain
-    evidence = Evidence(no, no, size, zero, allowance, zero, zero, zero, zero, zero + 1, zero, no)
+    # A test that is repeated must not pass just because it has missed what an earlier one saw.
+    least = at.progress.least_curvature
+    evidence = Evidence(no, no, size, zero, allowance, zero, zero, zero, zero, least, zero, no)
     scales = at.domain.free_part(x, at.point.gradient, scales)
     vectors = (response, entrywise(lambda g: g, g))
     test = Test(

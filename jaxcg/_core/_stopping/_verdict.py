@@ -39,6 +39,8 @@ def verdict(e: Evidence, eps: float) -> Array:
     # At worst the residual points along a curvature of eps, or down a slope as long as x itself.
     along_slope = jnp.sqrt(e.residual) * jnp.sqrt(e.extent)
     worst = jnp.maximum(e.residual / eps, along_slope / SEVERAL) + e.flat_gain / SEVERAL
+    # Errors in the products hide a share eps of the gain, which a flat direction magnifies.
+    worst += CLEARLY * eps * gain / jnp.maximum(e.least_curvature, eps**2)
     likely = e.caution * (e.residual / e.least_curvature)
     is_bounded = worst <= e.allowance + _SLIGHT * e.size
     is_bounded |= jnp.fmin(likely, e.size) <= e.allowance

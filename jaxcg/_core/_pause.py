@@ -18,10 +18,11 @@ from jaxcg._core._iteration import Iteration
 from jaxcg._core._state import SolveState
 from jaxcg._core._stopping import _test
 from jaxcg._core._stopping._state import FINISHED, Context, Test
-from jaxcg._core._stopping._verdict import SEVERAL, Reason, verdict
+from jaxcg._core._stopping._verdict import CLEARLY, SEVERAL, Reason, verdict
 from jaxcg.linesearch._noise import noise_at
 
 _ROUNDS = 3  # Tests in a row that may fail before a solve that is stuck gives up.
+_PATIENCE = 50  # Iterations for the gradient to halve in, where the values show nothing.
 
 
 def context(iteration: Iteration, state: SolveState) -> Context:
@@ -29,16 +30,19 @@ def context(iteration: Iteration, state: SolveState) -> Context:
     eps = iteration.eps
     ftol_gain = iteration.tolerance.ftol_gain(state.iterate)
     coarsest = max(eps, iteration.gradient_eps)
+    has_time = is_any(state.status, Status.RUNNING) & (state.progress.idle < _PATIENCE)
     return Context(
         point=point,
         domain=iteration.domain,
         progress=state.progress,
         nit=state.nit,
+        least_value=jnp.minimum(state.best.value, point.value),
         noise=noise_at(state.search_memory, point.value, eps),
         ftol_gain=0.0 if ftol_gain is None else ftol_gain,
         has_faded=_divergence.has_faded(state.start, state.progress.grad_norm, point),
         is_last=state.nit >= iteration.max_iter,
         is_lenient=(state.nit >= iteration.max_iter) | (state.progress.failed_tests > 1),
+        can_wait=has_time & (CLEARLY * (state.start.value - point.value) < abs(point.value)),
         eps=eps,
         x_eps=min(max(_vectors.finest_eps(point.x), coarsest), _divergence.SINGLE),
         moves=[max(_vectors.eps_of(block), coarsest) ** 0.5 for block in point.x],

@@ -85,6 +85,42 @@ def test_a_close_fit_is_not_taken_for_a_value_that_falls_for_ever(dtype, noise):
     np.testing.assert_allclose(result.x, truths, atol=noise)
 
 
+def endless_valley(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 - x[0]
+
+
+def fading_valley(x):
+    return (x[0] - 3 * x[1]) ** 2 - jnp.log1p(x[0] ** 2)
+
+
+def from_far_and_near(fun):
+    """How such valleys round depends on the compiler, so their tests are run with every JAX."""
+    random = np.random.default_rng(0)
+    starts = random.normal(size=(200, 2)) * 10 ** random.uniform(-1, 3, (200, 1))
+    return jax.lax.map(lambda x0: jaxcg.minimize(fun, x0), starts.astype("float32"))
+
+
+@pytest.mark.quick
+def test_rounding_seldom_excuses_a_value_that_keeps_falling_below_zero():
+    assert from_far_and_near(endless_valley).success.sum() <= 25
+
+
+@pytest.mark.quick
+def test_a_solve_that_noise_has_led_far_uphill_is_no_success():
+    result = from_far_and_near(fading_valley)
+    assert not (result.success & (result.fun > 0)).any()
+
+
+@pytest.mark.parametrize("constant", [1e8, 1e10])
+def test_a_curved_valley_is_followed_when_a_constant_hides_every_fall(constant):
+    starts = np.random.default_rng(0).normal(size=(100, 3)).astype("float32")
+    result = jaxcg.minimize_batch(
+        lambda x: constant + jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2), starts
+    )
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, 1, atol=0.01)
+
+
 @precisions
 @pytest.mark.parametrize("name", families.FLAT)
 def test_a_minimum_that_is_really_flat_is_a_success(name, dtype):

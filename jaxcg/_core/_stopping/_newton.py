@@ -33,24 +33,18 @@ def scaled_move(s: Vector, scales: Vector) -> Vector:
 
 
 def iterate(
-    at: Context, test: Test, s: Vector, y: Vector, g_s: Array, s_y: Array
+    at: Context, test: Test, s: Vector, y: Vector, s_y: Array
 ) -> tuple[Test, Vector, Array]:
     """One product. Also returned are the next direction, and whether there can be one."""
     (r, step), e, unit, move = test.vectors, test.evidence, test.unit, min(at.moves)
     for_gain, z = test.stage == GAIN, scaled_move(s, test.scales)
-    # A shift by the error in the products keeps flat directions from passing for negative ones.
-    y = _vectors.move(
-        scaled_gradient(y, test.scales, unit),
-        jnp.where(for_gain, 0, SEVERAL * move / test.reach),
-        z,
-    )
+    y = scaled_gradient(y, test.scales, unit)
     slope, z_y, z_z, r_y, y_y = _vectors.dots(unit.dtype, (r, z), (z, y), (z, z), (r, y), (y, y))
     along_x, longest = for_gain & (test.count == 1), 1 / (move * test.reach)  # As long as x.
     convex = along_x | (longest * z_y > jnp.where(for_gain, abs(slope), 0))
     is_saddle = ~for_gain & (z_y < 0)
-    # Errors in the products build up in the residual, so a long step goes by the true slope.
-    length = jnp.where(along_x, 0, jnp.where(convex, -slope / z_y, -longest * jnp.sign(g_s)))
-    gain = jnp.where(jnp.isfinite(s_y), -length * jnp.where(convex, slope * unit, g_s), jnp.nan)
+    length = jnp.where(along_x, 0, jnp.where(convex, -slope / z_y, -longest * jnp.sign(slope)))
+    gain = jnp.where(jnp.isfinite(s_y), -length * slope * unit, jnp.nan)
     is_flat = convex & ~along_x & (z_y < CLEARLY * at.x_eps * z_z)
     r = _vectors.move(r, jnp.where(convex, length, 0), y)
     beta = jnp.where(along_x, 0, (r_y + length * y_y) / z_y)  # Hestenes and Stiefel's.

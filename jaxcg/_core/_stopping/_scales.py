@@ -33,11 +33,10 @@ def advance(at: Context, test: Test, y: Vector, floor: Array) -> Test:
     total, count, short = _vectors.reduce(test.unit.dtype, sums=terms)
     # Rounding x leaves a floor too. Half precision has too few digits to allow for either.
     floor = jnp.fmax(floor, at.eps * total * test.reach**2 / SEVERAL) * int(not at.is_half)
-    inner = jnp.where(
-        first,
-        jnp.fmax(_inner_noise(at, total, floor), test.inner_noise),
-        test.inner_noise,
-    )
+    # A large constant in f makes every gain look small. The gradient then gets time to fall.
+    extent = jnp.where(first, total, n * test.unit) / min(at.moves) ** 2
+    waits = at.can_wait & (abs(at.point.value) > CLEARLY * extent)
+    inner = jnp.fmax(jnp.where(first & ~waits, _inner_noise(at, total, floor), 0), test.inner_noise)
     unit = jnp.where(
         first | (test.unit == 0), jnp.maximum(total / n, CLEARLY**2 * inner), test.unit
     )
@@ -49,18 +48,15 @@ def advance(at: Context, test: Test, y: Vector, floor: Array) -> Test:
     new = select(first & again, test.scales, at.domain.free_part(x, at.point.gradient, new))
 
     # What no move has explained may still be too small to gain anything, as for a variable at zero.
-    # Moves far wider than that gain would overstate the curvature, and so are given less credit.
-    own, small = scaled_gradient(left, new, unit), inner + at.ftol_gain
+    own = scaled_gradient(left, new, unit)
     own_gain = unit * _vectors.dot(unit.dtype, own, own)
-    credit = jnp.where(
-        total * min(at.moves) <= CLEARLY**2 * n * unit, jnp.minimum(1, CLEARLY**2 * small / unit), 0
-    )
-    explained = (count == 0) | (own_gain <= small * credit) & (credit > 0)
+    # That takes moves of about the right size, since far wider ones would overstate the curvature.
+    is_near = total * min(at.moves) <= CLEARLY**2 * n * unit
+    explained = (count == 0) | (own_gain < inner + at.ftol_gain) & is_near
     # Rounding x can explain all of a value that has fallen to zero. But if it explains all of one
     # that has fallen below zero, the solve has run into a region that the precision cannot resolve.
-    explained &= jnp.isfinite(total) & (
-        (at.point.value >= 0) | (at.eps * total * test.reach**2 < -at.point.value)
-    )
+    is_resolved = (at.least_value >= 0) | (at.eps * n * unit * test.reach**2 < -at.least_value)
+    explained &= jnp.isfinite(total) & is_resolved
     # Shortened moves explain less, so the whole allowance stands in for what they lack.
     is_excused = (test.reach < 1) & (own_gain <= test.evidence.allowance * test.reach**2)
     left = select(first & ~again & is_excused, _vectors.zeros_like(left), left)
@@ -70,7 +66,6 @@ def advance(at: Context, test: Test, y: Vector, floor: Array) -> Test:
         alone, entrywise(lambda g, x, move: move * abs(jnp.sign(g) * x), left, x, at.moves), new
     )
 
-    # A large constant in f makes every gain small, so a step beyond the last digits of x is tried.
     last_digits = n * unit * (CLEARLY**2 * min(at.moves)) ** 2 + at.ftol_gain
     # A solve that starts at the minimum sees little of the noise, but the floor bounds its size.
     # The more searches there have been, the less is that bound needed.
@@ -83,7 +78,7 @@ def advance(at: Context, test: Test, y: Vector, floor: Array) -> Test:
         has_faded=jnp.where(first, is_flat, test.evidence.has_faded),
         extent=n * unit / min(at.moves) ** 2,
         allowance=test.evidence.allowance + jnp.where(ends, inner, 0) + seen,
-        worth_a_step=jnp.where(at.is_last | (at.progress.failed_tests > 0), jnp.inf, last_digits),
+        worth_a_step=jnp.where(waits, last_digits, jnp.inf),
     )
     start = scaled_gradient(at.point.grad, new, unit), _vectors.zeros_like(y)
     return test._replace(

@@ -17,17 +17,19 @@ GRADIENT, SCALES, GAIN, CURVATURE, FINISHED = range(5)  # The stages, in their o
 
 
 class Context(NamedTuple):
-    """The point under test, and what the solve knows of it. None of it changes during a test."""
+    """The point under test, and what the solve knows of it."""
 
     point: EvaluatedPoint
     domain: Domain
     progress: Progress
     nit: Array
+    least_value: Array  # Of all that the solve has seen. Noise may have let it climb from there.
     noise: Array  # In the values, as the line searches have seen it.
     ftol_gain: Array | float  # `ftol * |f|`.
     has_faded: Array  # Whether the gradient has all but underflowed.
     is_last: Array  # Whether `max_iter` forbids another step.
     is_lenient: Array  # Whether it does, or two tests in a row have failed.
+    can_wait: Array  # Whether f has hardly fallen, and the solve can go on and has not idled long.
     eps: float  # The relative precision of values.
     x_eps: float  # That of the variables. Half precision counts as single, to be on the safe side.
     moves: list[float]  # For each block of x, the relative move that leaves `y` half of the digits.

@@ -48,7 +48,7 @@ def advance(at: Context, test: Test, x: Vector, value: Array, grad: Vector) -> t
     # Slopes that promise many times f, where the value has hardly changed, are rounding error.
     is_false = (abs(value - point.value) < point.value) & (s_y > CLEARLY**2 * point.value)
     floor, response = select(is_false, (0 * floor, _vectors.zeros_like(y)), (floor, y))
-    solved, direction, can_go_on = _newton.iterate(at, counted, s, y, g_s, s_y)
+    solved, direction, can_go_on = _newton.iterate(at, counted, s, y, s_y)
     new = select(test.stage <= SCALES, _scales.advance(at, counted, response, floor), solved)
     new, direction = _newton.check(at, new, direction, can_go_on | (test.stage <= SCALES))
 

@@ -20,7 +20,7 @@ class Evidence(NamedTuple):
     size: Array  # |f|, or more in half precision.
     extent: Array  # Σ Hᵢᵢ xᵢ², the squared length of x in the scaled variables.
     allowance: Array  # The gain that is too small to count.
-    worth_a_step: Array  # A lesser gain, above which Newton's step is tried once all the same.
+    worth_a_step: Array  # A lesser gain, above which Newton's step is tried all the same.
     gain: Array  # The part of Newton's decrement `g·H⁻¹g` that has been found.
     residual: Array  # The squared length of the scaled gradient that Newton's step would leave.
     flat_gain: Array  # What directions too flat to measure might give, over the length of x.

@@ -88,8 +88,9 @@ def continue_test(
     iteration: Iteration, state: SolveState, test: Test, x: Vector, value: Array, grad: Vector
 ) -> tuple[SolveState, Test]:
     """Give the test its evaluation. Ask for the next one, or pause if there is to be none."""
-    test, move = _test.advance(context(iteration, state), test, x, value, grad)
-    lower = jnp.isfinite(value) & (value < jnp.minimum(state.best.value, state.iterate.value))
+    at = context(iteration, state)
+    test, move = _test.advance(at, test, x, value, grad)
+    lower = jnp.isfinite(value) & (value < at.least_value)
     state = state.requesting(_state.TESTING, move)._replace(
         best=select(lower, _state.BestPoint(x, value), state.best),
         nfev=state.nfev + 1,

@@ -1,0 +1,94 @@
+"""The judge of the reliability benchmark, on points whose nature is known in closed form."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+from benchmarks import reliability
+from benchmarks._judge import judge
+from benchmarks._small_fits import FAMILIES, generate
+from jaxcg import Status
+
+
+def tilted_wells(x, c):
+    """Its slope in x₀ is (x₀ + 2) x₀ (x₀ − 1): −2 is the best minimum, and 1 is a local one."""
+    return c[0] + x[0] ** 4 / 4 + x[0] ** 3 / 3 - x[0] ** 2 + x[1] ** 2
+
+
+@pytest.mark.parametrize(
+    ("x", "dtype", "is_minimum"),
+    [
+        ((-2, 0), "float64", True),
+        ((1, 0), "float64", True),
+        ((0, 0), "float64", False),
+        ((1.01, 0), "float32", True),
+        ((1.01, 0), "float64", False),
+        ((1.2, 0), "float32", False),
+        ((np.nan, 0), "float32", False),
+    ],
+)
+def test_a_local_minimum_passes_to_its_precision_and_a_saddle_does_not(x, dtype, is_minimum):
+    verdict = judge(tilted_wells, np.array(x, dtype), [np.array([10.0])], np.array([-2.0, 0]))
+    assert (verdict.is_minimum, verdict.can_be_lowered) == (is_minimum, not is_minimum)
+
+
+def test_a_saddle_without_negative_curvature_can_be_lowered():
+    def inflection(x, c):
+        return c[0] + (x[0] - x[1]) ** 2 + (x[0] + x[1]) ** 3 + (x[0] + x[1]) ** 4
+
+    verdict = judge(inflection, np.zeros(2), [np.ones(1)], np.zeros(2))
+    assert verdict.can_be_lowered and verdict.polished_value == pytest.approx(1 - 27 / 256)
+
+
+def test_a_decay_that_has_underflowed_is_on_a_plateau():
+    fit = generate("decay", 0, "float32")
+    x = np.array([fit.args[1][0], 1e6], "float32")
+    verdict = judge(FAMILIES["decay"].fun, x, fit.args, fit.truth)
+    assert verdict.is_on_plateau and verdict.can_be_lowered
+
+
+@pytest.mark.parametrize("index", range(8))
+def test_a_line_without_its_slope_is_no_minimum_however_large_the_dates(index):
+    fit = generate("dated-line", index, "float32")
+    t, y = (array.astype(float) for array in fit.args)
+    least = np.sum((np.polyval(np.polyfit(t - t[0], y, 1), t - t[0]) - y) ** 2)
+    x = np.array([y.mean(), 0], "float32")
+    verdict = judge(FAMILIES["dated-line"].fun, x, fit.args, fit.truth)
+    assert verdict.can_be_lowered and verdict.polished_value == pytest.approx(least, rel=1e-5)
+
+
+def test_a_truncated_svd_is_a_minimum_only_with_the_largest_singular_values():
+    family, fit = FAMILIES["factorisation"], generate("factorisation", 0, "float64")
+    left, values, right = np.linalg.svd(fit.args[0])
+    for kept in ([0, 1], [0, 2]):
+        x = np.r_[(left[:, kept] * values[kept]).ravel(), right[kept].ravel()]
+        verdict = judge(family.fun, x, fit.args, fit.truth, family.symmetries)
+        assert verdict.is_minimum == (kept == [0, 1]) != verdict.can_be_lowered
+        assert verdict.polished_value == pytest.approx(np.sum(values[2:] ** 2))
+
+
+@pytest.mark.parametrize(
+    "name", ["logistic", "poisson", "separable", "logistic-marker", "poisson-marker"]
+)
+def test_a_linear_programme_agrees_on_which_likelihoods_have_a_minimiser(name):
+    """There is none if some direction lowers one row's loss for ever, and raises no row's."""
+    for index in range(20):
+        design, y = generate(name, index, "float32").args
+        basis = np.linalg.qr(design.astype(float))[0]
+        falls = np.where(y > 0, 1, -1)[:, None] * basis
+        must_stay = falls * ((y > 0) & ("poisson" in name))[:, None]
+        best = scipy.optimize.linprog(
+            -falls.sum(0), -falls, np.zeros(len(y)), must_stay, np.zeros(len(y)), bounds=(-1, 1)
+        )
+        assert (best.fun > -1e-6) == FAMILIES[name].has_minimiser
+
+
+def test_each_status_is_counted_by_the_verdict_on_its_point():
+    def outcome(x, status):
+        x, args = np.array([x, 0.0]), [np.array([10.0])]
+        verdict = judge(tilted_wells, x, args, np.array([-2.0, 0]))
+        return reliability.Outcome(None, x, status, 1, 3, verdict)
+
+    outcomes = [outcome(x, s) for x in (1, 1, 0) for s in (Status.CONVERGED, Status.STALLED)]
+    outcomes.append(outcomes[0]._replace(verdict=None))
+    assert reliability.counts(outcomes) == [7, 4, 2, 0, 2, 1, 3.0]

@@ -56,7 +56,7 @@ def _polish(fun: Callable[..., Any], x: jax.Array, args: Sequence[jax.Array]) ->
         return fun(x, *args)
 
     def step(carry: tuple[Point, jax.Array, jax.Array]) -> tuple[Point, jax.Array, jax.Array]:
-        _, x, count = carry
+        previous, x, count = carry
         (value, gradient), hessian = jax.value_and_grad(value_at)(x), jax.hessian(value_at)(x)
         sizes, curvatures = jnp.hypot(1, x), jnp.abs(jnp.diag(hessian))
         scales = jnp.sqrt(curvatures + LEAST_CURVATURE * jnp.abs(value) / sizes**2)
@@ -70,7 +70,9 @@ def _polish(fun: Callable[..., Any], x: jax.Array, args: Sequence[jax.Array]) ->
         values = jax.vmap(value_at)(trials)
         best = jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))
 
-        has_settled = ~(values[best] < value - LEAST_GAIN * jnp.abs(value))
+        # A trial and the next point round differently, so a gain must show in both.
+        has_gained = value < previous.value
+        has_settled = ~(has_gained & (values[best] < value - LEAST_GAIN * jnp.abs(value)))
         least_effect = jnp.min(jnp.abs(gradient) * sizes + curvatures * sizes**2)
         point = Point(x, value, scales, eigenvalues, least_effect, has_settled)
         return point, trials[best], count + 1
@@ -78,7 +80,7 @@ def _polish(fun: Callable[..., Any], x: jax.Array, args: Sequence[jax.Array]) ->
     def goes_on(carry: tuple[Point, jax.Array, jax.Array]) -> jax.Array:
         return ~carry[0].has_settled & (carry[2] < MOST_STEPS)
 
-    return jax.lax.while_loop(goes_on, step, (Point(x, 0.0, x, x, 0.0, False), x, 0))[0]
+    return jax.lax.while_loop(goes_on, step, (Point(x, jnp.inf, x, x, 0.0, False), x, 0))[0]
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -40,6 +40,7 @@ benchmarks: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.realistic --seed 3
 	$(BIN)/python -m benchmarks.realistic --stops ftol
 	$(BIN)/python -m benchmarks.reliability
+	$(BIN)/python -m benchmarks.nist
 	for set in cutest bounded coupled; do $(BIN)/python -m benchmarks.peers --set $$set || exit; done
 	for name in batch overhead single_precision raw_units start_scales warm_starts derivatives; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done

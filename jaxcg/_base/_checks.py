@@ -1,4 +1,4 @@
-"""Checks of options. A traced value has no number to check yet, and passes."""
+"""Checks of options and data. A traced value has no number to check yet, and passes."""
 
 import difflib
 import math
@@ -77,6 +77,24 @@ def optional_function(name: str, value: Any, form: str) -> Any:
     if value is not None and not callable(value):
         raise TypeError(f"{name} must be None or a function {form}, not {type(value).__name__}.")
     return value
+
+
+def integers_fit(name: str, leaf: Any) -> None:
+    """Refuse NumPy's 64-bit integers if JAX would silently keep only their low 32 bits."""
+    is_integer = isinstance(leaf, (np.ndarray, np.generic)) and leaf.dtype.kind in "iu"
+    if not (is_integer and leaf.itemsize == 8 and leaf.size):
+        return
+    kept = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype.type))
+    if kept.bits == 64:
+        return
+    for extreme in (leaf.max(), leaf.min()):
+        if not kept.min <= extreme <= kept.max:
+            raise ValueError(
+                f"{name} holds the {leaf.dtype.name} value {extreme}, which does not fit in 32 "
+                "bits. JAX's 64-bit types are off, so it would wrap round to another number. "
+                "Subtract an origin or change the units in NumPy first, as in (t - t[0]) / 1000, "
+                'or call jax.config.update("jax_enable_x64", True).'
+            )
 
 
 def spelling(name: str) -> str:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import _precision
+from jaxcg._base import _checks, _precision
 from jaxcg._base._fingerprint import Fingerprint, fingerprint, value_of
 from jaxcg._base._jaxpr import ClosedJaxpr, Jaxpr, Literal, Var, evaluate
 from jaxcg._base._structure import Structure, static_field
@@ -106,6 +106,8 @@ def trace(
     """
     precision = _precision.for_solving() if precise else None
     leaves = jax.tree.leaves(args)
+    for leaf in leaves:
+        _checks.integers_fit(f"An argument of {name}", leaf)
     choices = [tuple(map(is_traced, leaves)) for is_traced in (_is_numeric, _is_data, _is_jax)]
     *first, last = dict.fromkeys(choices)
     for traced in first:

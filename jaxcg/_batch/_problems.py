@@ -156,6 +156,7 @@ def _mapped(path: Any, leaf: Any, axis: Any) -> Any:
             f"in_axes maps axis {axis} of {_name(path)}, whose shape is {leaf.shape}. If all "
             "problems share it, mark it with None in in_axes."
         )
+    _checks.integers_fit(_name(path), leaf)  # Tracing checks what is shared, but sees no rows.
     if type(leaf) in (np.ndarray, np.memmap) and leaf.dtype.kind in "biufc":
         return np.moveaxis(np.asarray(leaf), int(axis), 0)
     array = leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)

@@ -42,7 +42,7 @@ benchmarks: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.reliability
 	$(BIN)/python -m benchmarks.nist
 	for set in cutest bounded coupled; do $(BIN)/python -m benchmarks.peers --set $$set || exit; done
-	for name in batch overhead single_precision raw_units start_scales warm_starts derivatives; do \
+	for name in batch overhead single_precision raw_units warm_starts derivatives; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 lint: $(VENV)/.lint

@@ -5,15 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
+from jax import Array, lax
 
-from jaxcg._base import _cache, _display
+from jaxcg._base import _cache, _display, _sharding
 from jaxcg._base._result import Result
 from jaxcg._base._structure import static_field
-from jaxcg._base._vectors import Vector
-from jaxcg._core._state import DONE, SolveState
+from jaxcg._base._vectors import Vector, select
+from jaxcg._core._state import DONE, FINISHING, ITERATING, STARTING, SolveState
 from jaxcg._direction import _lbfgs
-from jaxcg._problem import _bounds, _keywords, _options, _traced_problem
+from jaxcg._problem import _bounds, _keywords, _options, _stages, _traced_problem
+from jaxcg._problem._stages import FINISH, ITERATION
 from jaxcg._problem._traced_problem import TracedProblem
 from jaxcg._problem._variables import Frame
 
@@ -41,7 +42,7 @@ class State:
     def result(self) -> Result:
         """The `Result` so far."""
         return _traced_problem.present(
-            self._frame, _traced_problem.result_of(self._run, list, self._value_dtype)
+            self._frame, _traced_problem.result_of(self._run.summary, list, self._value_dtype)
         )
 
     @property
@@ -116,26 +117,81 @@ class Solver:
 
 
 def _init(problem: TracedProblem, variables: list[Array]) -> SolveState:
-    run = problem.init(variables)
-    run = problem.solve(run, until=run.nit)._replace(redirects=None)  # That is now behind it.
-    return _map_vectors(problem.layout.unpack, run)
+    with _sharding.mesh_context((problem, variables)):
+        first = _first_run(problem, variables)
+        run = _advance(
+            problem, first, lambda summary: (summary.nfev == 0) | (summary.phase == STARTING)
+        )
+    return _map_vectors(problem.layout.unpack, run._replace(redirects=None))
 
 
 def _step(problem: TracedProblem, variables: list[Array], run: SolveState) -> SolveState:
     # A solve keeps the memory that it began with.
     problem = dataclasses.replace(problem, long_memory=_lbfgs.long_memory_of(run.direction.state))
-    run, first = _map_vectors(problem.layout.pack, run), problem.init(variables)
-    first = first._replace(redirects=None)
-    if first.curvature == {}:  # Nothing in a pickle stands for it.
-        run = run._replace(curvature={})
-    for upgrade in UPGRADES:
-        run = upgrade(run, first)
-    if _form(run) != _form(first):
-        raise ValueError(
-            "This state does not fit this solver. Pass step a state from the same solver's init, "
-            "with args of the same shapes and types; step a batch of states under jax.vmap."
+    with _sharding.mesh_context((problem, variables)):
+        run, first = _map_vectors(problem.layout.pack, run), _first_run(problem, variables)
+        first = first._replace(redirects=None, finish=run.finish and first.finish)
+        if first.curvature == {}:  # Nothing in a pickle stands for it.
+            run = run._replace(curvature={})
+        for upgrade in UPGRADES:
+            run = upgrade(run, first)
+        if _form(run) != _form(first):
+            raise ValueError(
+                "This state does not fit this solver. Pass step a state from the same solver's "
+                "init, with args of the same shapes and types; step a batch of states under "
+                "jax.vmap."
+            )
+        new = _advance(problem, run, lambda summary: summary.nit <= run.nit)
+    return _map_vectors(problem.layout.unpack, new)
+
+
+def _first_run(problem: TracedProblem, variables: list[Array]) -> SolveState:
+    summary = problem.init(variables)
+    run = problem.stage(ITERATION, variables).begin(summary)
+    if FINISH not in problem.stage_names(variables):
+        return run
+    return run._replace(finish=_arrays_of(problem.finish(variables).begin(summary), variables))
+
+
+def _arrays_of(finish: Any, origin: list[Array]) -> tuple[Array, ...]:
+    """The variables at the solve's start, and then all that the finish holds besides a summary."""
+    return *origin, *jax.tree.leaves(finish._replace(summary=None))
+
+
+def _advance(problem: TracedProblem, run: SolveState, wanted: _stages.Wanted) -> SolveState:
+    """Go on, through either stage, until the solve is done or `wanted` is false."""
+    origin = problem.layout.unpack(run.iterate.x)
+    origin = origin if run.finish is None else list(run.finish[: len(origin)])
+    iteration = problem.stage(ITERATION, origin)
+
+    def iterate(run: SolveState) -> SolveState:
+        # The evaluation that returns to the best point is no iteration, and ends the last one.
+        new = _stages.run(
+            iteration, run._replace(finish=None), lambda s: wanted(s) | (s.phase != ITERATING)
         )
-    return _map_vectors(problem.layout.unpack, problem.solve(run, until=run.nit + 1))
+        return new._replace(finish=run.finish)
+
+    def cycle(run: SolveState) -> SolveState:
+        finish, was_finishing, run = problem.finish(origin), run.phase == FINISHING, iterate(run)
+        state = finish.begin(run.summary)
+        if run.finish is None:  # An earlier release stored it, with no room for a finish.
+            state = _stages.run(finish, state)
+        else:
+            structure = jax.tree.structure(state._replace(summary=None))
+            stored = jax.tree.unflatten(structure, run.finish[len(origin) :])
+            state = select(was_finishing, stored._replace(summary=run.summary), state)
+            state = _stages.run(finish, state, wanted)
+        fresh = iteration.begin(state.summary)._replace(redirects=run.redirects)
+        kept = run._replace(**state.summary._asdict(), finish=None)
+        new = select((run.phase == FINISHING) & (kept.phase == STARTING), fresh, kept)
+        return new._replace(finish=run.finish and _arrays_of(state, origin))
+
+    if FINISH in problem.stage_names(origin):
+        new = lax.while_loop(lambda run: (run.phase != DONE) & wanted(run.summary), cycle, run)
+    else:
+        new = iterate(run)
+    problem.close_progress_line(run.summary, new.summary)
+    return new
 
 
 def _form(run: SolveState) -> Any:

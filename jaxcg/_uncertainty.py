@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxcg._autodiff import _covariance, _modulus
-from jaxcg._base import _cache, _checks, _display, _sharding, _traced, _vectors
+from jaxcg._autodiff import _covariance
+from jaxcg._base import _cache, _checks, _display, _modulus, _sharding, _traced, _vectors
 from jaxcg._base._traced import Traced
 from jaxcg._problem import _bounds, _keywords, _objective, _outputs, _traced_problem, _variables
 from jaxcg._problem._bounds import Bounds

@@ -10,8 +10,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxcg._autodiff import _linear, _modulus
-from jaxcg._base import _vectors
+from jaxcg._autodiff import _linear
+from jaxcg._base import _modulus, _vectors
 from jaxcg._base._jaxpr import Jaxpr, bodies
 from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Vector

@@ -32,6 +32,14 @@ def bodies(equation: JaxprEqn) -> Iterator[Jaxpr]:
                 yield item.jaxpr if isinstance(item, ClosedJaxpr) else item
 
 
+def uses(jaxpr: Jaxpr, name: str) -> bool:
+    """Whether it has an operation of this name, at any depth."""
+    return any(
+        equation.primitive.name == name or any(uses(body, name) for body in bodies(equation))
+        for equation in jaxpr.eqns
+    )
+
+
 def map_equations(change: Callable[[JaxprEqn], JaxprEqn], jaxpr: Jaxpr) -> Jaxpr:
     """The program with each equation changed, at any depth. It is the same object if none was."""
 

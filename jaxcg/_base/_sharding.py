@@ -53,11 +53,25 @@ def typed(mesh: AbstractMesh | None, axes: Axes, tree: T) -> T:
     return tree if mesh is None and not axes else jax.tree.map(leaf, tree)
 
 
+def typed_like(example: Any, tree: T) -> T:
+    """`typed`, for the example's mesh and the axes along which it differs."""
+    return typed(explicit_mesh(example), varying_axes(example), tree)
+
+
 def whole(array: Any) -> Any:
     """The array with a full copy on each device of its explicit mesh, if it has one."""
     if (mesh := explicit_mesh(array)) is None:
         return array
     return jax.reshard(array, NamedSharding(mesh, PartitionSpec()))
+
+
+def placed_like(example: Any, array: Any) -> Any:
+    """The array with the example's sharding, if that is on an explicit mesh."""
+    return (
+        array
+        if explicit_mesh(example) is None
+        else jax.reshard(array, jax.typeof(example).sharding)
+    )
 
 
 def put_on_mesh(tree: T, like: Any) -> T:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._base import _xla
+from jaxcg._base import _sharding, _xla
 
 Tree: TypeAlias = Any  # Any pytree, as the user has it.
 Vector: TypeAlias = list[Array]
@@ -55,6 +55,25 @@ def zeros_like(tree: T) -> T:
 def ones_like(vector: Vector) -> Vector:
     """Ones, in the same types as `zeros_like` gives."""
     return [zeros + 1 for zeros in zeros_like(vector)]
+
+
+def cast_like(example: Vector, vector: Vector) -> Vector:
+    """The vector, with each block in the type that it has in the example."""
+    return [block.astype(like.dtype) for block, like in zip(vector, example, strict=True)]
+
+
+def flatten(vector: Vector, dtype: Any) -> Array:
+    """A short vector as one array, of which each device of a mesh has a full copy."""
+    return jnp.concatenate([_sharding.whole(block).ravel().astype(dtype) for block in vector])
+
+
+def unflatten(flat: Array, like: Vector) -> Vector:
+    """The inverse of `flatten`, in the types and on the devices of `like`."""
+    pieces = lax.split(flat, [block.size for block in like]) if like[1:] else [flat]
+    return [
+        _sharding.placed_like(block, piece.reshape(block.shape).astype(block.dtype))
+        for piece, block in zip(pieces, like, strict=True)
+    ]
 
 
 def pseudo_random(like: Vector, seed: Array | int) -> Vector:

@@ -110,7 +110,25 @@ def lazy_select(condition: Array, compute: Callable[[], T], otherwise: T, reads:
         return update_if(condition, lambda _: compute(), otherwise)
     if _for_lanes.get():
         return jax.tree.map(functools.partial(jnp.where, condition), compute(), otherwise)
-    return lax.cond(condition, compute, lambda: otherwise)
+
+    def chosen() -> T:
+        return jax.tree.map(functools.partial(jnp.where, condition), compute(), otherwise)
+
+    return lax.cond(_for_any_member(condition), chosen, lambda: otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _for_any_member(condition: Array) -> Array:
+    """The condition; or under `vmap`, whether it holds for any member.
+
+    A `cond` whose condition differs between members gives each its own copy of all that it reads.
+    """
+    return condition
+
+
+@_for_any_member.def_vmap
+def _(size: int, is_mapped: Sequence[bool], condition: Array) -> tuple[Array, bool]:
+    return _for_any_member(jnp.any(condition, axis=0) if is_mapped[0] else condition), False
 
 
 def with_slice(array: Array, new: Array, index: Array, axis: int) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from jaxcg._batch._lanes import Report
+from jaxcg._batch._passes import Report
 
 _WIDTH = 30  # Characters.
 _REPORTS = 100  # The most times that a compiled loop calls the host.

@@ -2,9 +2,12 @@
 
 The compiled program has room for a fixed number of problems, and is told how many it holds. So a
 new length of batch needs no new program, and a batch need not fit on the device. Between two
-stretches Python sees Ctrl-C and draws the progress bar.
+stretches Python sees Ctrl-C and draws the progress bar. Each stage is a program of its own, which
+is compiled when a chunk first needs it.
 """
 
+import functools
+import itertools
 import threading
 import time
 from typing import Any
@@ -18,9 +21,8 @@ from jaxcg._base import _cache, _device
 from jaxcg._base._result import Result
 from jaxcg._batch import _footprint, _schedule, _sizes, _threads
 from jaxcg._batch._bar import Bar
-from jaxcg._batch._lanes import Lanes
+from jaxcg._batch._passes import Batch, Ledger
 from jaxcg._batch._schedule import Plan
-from jaxcg._batch._serial import Serial
 from jaxcg._batch._sizes import Sizes
 from jaxcg._problem import _solve
 
@@ -47,7 +49,7 @@ def solve(
 class _Chunks:
     """Solves chunks of a batch, on any thread.
 
-    It converts and compiles when it is made, since other threads do not see this one's settings.
+    It converts and compiles on the caller's, since other threads do not see that one's settings.
     """
 
     def __init__(
@@ -55,61 +57,89 @@ class _Chunks:
     ) -> None:
         self._device, self._on_cpu, self._sizes = device, _device.is_cpu(device), sizes
         self._data = list(map(_to_host, data)) if self._on_cpu else data
-        self._bar, self._x64 = bar, jax.enable_x64.value
-        self._rounds = _solve.FIRST_STRETCH
+        self._bar, self._x64, self._owner = bar, jax.enable_x64.value, owner
+        self._names = Batch(plan.setup, data).stage_names
+        self._rounds = dict.fromkeys(self._names, _solve.FIRST_STRETCH)
         self._spare = threading.local()  # Each thread uses its finished work again.
 
-        rows, zero = map(_schedule.row_type, data), np.int32(0)
-        form = [jax.ShapeDtypeStruct((sizes.capacity, *row.shape), row.dtype) for row in rows]
+        rows = map(_schedule.row_type, data)
+        self._form = [jax.ShapeDtypeStruct((sizes.capacity, *a.shape), a.dtype) for a in rows]
         with jax.default_device(device):
-            setup = jax.tree.map(
+            self._setup = jax.tree.map(
                 lambda a: a if isinstance(a, int) else jax.device_put(a), plan.setup
             )
-            inputs = (setup, sizes.lanes, self._on_cpu)
-            self._start = _cache.compile_now(_start, *inputs, form, owner=owner)
-            like = (_cache.shapes(_start, *inputs, form, owner=owner), form, zero, zero)
-            self._run = _cache.compile_now(_run, *inputs, like=like, owner=owner)
+        self._programs: dict[str, tuple[Any, Any]] = {}
+        self._compile(self._names[0])
 
-    def solve(self, offset: int, stop: threading.Event) -> Result:
-        """The results of the chunk that begins at `offset`. They mean nothing if `stop` is set."""
+    def _compile(self, name: str) -> None:
+        """Compile a stage's pass, and note the types of its work and its ledger."""
+        inputs, zero = (self._setup, name, self._sizes.lanes, self._on_cpu), np.int32(0)
+        with jax.default_device(self._device):
+            types = _cache.shapes(_start, *inputs, self._form, owner=self._owner)
+            like = (types, self._form, zero, zero)
+            program = _cache.compile_now(_run, *inputs, like=like, owner=self._owner)
+        self._programs[name] = program, types
+
+    def solve(self, offset: int, caller: _threads.Caller) -> Result:
+        """The results of the chunk that begins at `offset`. They mean nothing after a stop."""
         size, capacity = len(self._data[0]), self._sizes.capacity
-        count, ended = min(self._sizes.length, size - offset), 0
+        count, spare = min(self._sizes.length, size - offset), vars(self._spare)
         # A callback in the objective reads the first setting.
         with jax.enable_x64(self._x64), jax.default_device(self._device):
             chunk = [_chunk(array, offset, capacity, self._on_cpu) for array in self._data]
-            work = self._spare.work.emptied() if hasattr(self._spare, "work") else self._start()
-            while ended < count and not stop.is_set():
-                began, rounds = time.perf_counter(), self._rounds
-                work = self._run(work, chunk, np.int32(count), np.int32(rounds))
-                ended, seconds = int(work.ended), time.perf_counter() - began
-                if ended < count:
-                    self._rounds = _solve.next_stretch(rounds, seconds, _STRETCH_SECONDS)
+            ledger, is_over = _zeros(self._programs[self._names[0]][1][1]), True
+            names = itertools.cycle(self._names)
+            while True:
+                if is_over and (name := next(names)) not in self._programs:
+                    caller.call(functools.partial(self._compile, name))
+                (run, types), rounds = self._programs[name], self._rounds[name]
+                work, began = spare.pop(name, None) or _zeros(types[0]), time.perf_counter()
+                spare[name], ledger, is_over, results = run(
+                    (work, ledger), chunk, np.int32(count), np.int32(rounds)
+                )
+                ended, seconds = int(ledger.ended), time.perf_counter() - began
+                if not is_over:
+                    self._rounds[name] = _solve.next_stretch(rounds, seconds, _STRETCH_SECONDS)
                 if self._bar is not None:
                     self._bar.update(offset, ended)
-            self._spare.work = work
+                if ended == count or caller.stop.is_set():
+                    break
             if count == size and not self._on_cpu:
-                return jax.tree.map(lambda array: array[:count], work.results)
-            return jax.tree.map(lambda array: _to_host(array)[:count].copy(), work.results)
+                return jax.tree.map(lambda array: array[:count], results)
+            return jax.tree.map(lambda array: _to_host(array)[:count].copy(), results)
 
 
-def _batch(setup: Any, lanes: int | None, on_cpu: bool, data: list[Array]) -> Any:
-    return Serial(setup, data) if lanes is None else Lanes(setup, data, lanes, on_cpu)
-
-
-def _start(setup: Any, lanes: int | None, on_cpu: bool, form: list[Any]) -> Any:
-    return _batch(setup, lanes, on_cpu, list(map(jnp.zeros_like, form))).start()
+def _start(setup: Any, name: str, lanes: int | None, on_cpu: bool, form: list[Any]) -> Any:
+    batch = Batch(setup, list(map(jnp.zeros_like, form)))
+    ledger = batch.start()
+    return _schedule.make_pass(batch, name, lanes, on_cpu).start(ledger), ledger
 
 
 def _run(
     setup: Any,
+    name: str,
     lanes: int | None,
     on_cpu: bool,
-    work: Any,
+    carried: tuple[Any, Ledger],
     chunk: list[Array],
     size: Array,
     rounds: Array,
-) -> Any:
-    return _batch(setup, lanes, on_cpu, chunk).run(work, size, rounds)
+) -> tuple[Any, Ledger, Array, Result]:
+    batch = Batch(setup, chunk)
+    work, ledger, is_over = _schedule.make_pass(batch, name, lanes, on_cpu).run(
+        *carried, size, rounds
+    )
+    return work, ledger, is_over, batch.results(ledger)
+
+
+def _zeros(types: Any) -> Any:
+    """NumPy makes them without compiling anything, but it has no random keys."""
+
+    def zeros(like: Any) -> Any:
+        is_key = jnp.issubdtype(like.dtype, jax.dtypes.extended)
+        return (jnp if is_key else np).zeros(like.shape, like.dtype)
+
+    return jax.tree.map(zeros, types)
 
 
 def _chunk(array: Any, offset: int, capacity: int, on_cpu: bool) -> Array:

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._base import _cost, _memory, _vectors
 from jaxcg._base._traced import Traced
@@ -25,7 +25,7 @@ class Footprint:
     Attributes:
         shared: The arrays that all problems read.
         rows: A problem's own inputs.
-        result: Its result.
+        result: Its summary, of which the result is a part.
         state: The solver's state.
         evaluation: What a value and its gradient take on a lane, with the rows that they read;
             `None` if `vmap` refuses them.
@@ -59,8 +59,9 @@ def measure(setup: Traced, rows: list[Any]) -> Footprint:
 
     def begin(rows: list[Array]) -> Any:
         problem, variables = setup(rows)
-        state = problem.init(variables)
-        return state, problem.result(state)
+        summary = problem.init(variables)
+        names = problem.stage_names(variables)
+        return summary, [problem.stage(name, variables).begin(summary) for name in names]
 
     def evaluate(rows: list[Array], x: list[Array]) -> Any:
         problem = setup(rows)[0]
@@ -68,16 +69,26 @@ def measure(setup: Traced, rows: list[Any]) -> Footprint:
         precondition = problem.rules.on_vectors(problem.layout) or list
         return value, aux, precondition(gradient())
 
-    (state, result), (problem, x) = jax.eval_shape(begin, rows), setup.output_types
+    def expand(rows: list[Array], x: list[Array]) -> Any:
+        problem, variables = setup(rows)
+        grad, others, hessian = problem.finish(variables).expand(x)
+        if not problem.finish(variables).setting.at_once:
+            return grad, others, hessian(grad)
+        count = _vectors.dimension(x)
+        return grad, others, jax.vmap(hessian)([lax.broadcast(g, (count,)) for g in grad])
+
+    (summary, states), (problem, x) = jax.eval_shape(begin, rows), setup.output_types
     try:
-        evaluation = _memory.per_lane(evaluate, rows, state.iterate.x)
+        evaluation = _memory.per_lane(evaluate, rows, summary.iterate.x)
+        if len(states) > 1:
+            evaluation = max(evaluation, _memory.per_lane(expand, rows, summary.iterate.x))
     except Exception:  # Any operation may lack a rule for `vmap`. A loop needs none.
         evaluation = None
     return Footprint(
         shared=_memory.size_of(setup.constants),
         rows=_memory.size_of(rows),
-        result=_memory.size_of(result),
-        state=_memory.size_of(state),
+        result=_memory.size_of(summary),
+        state=max(map(_memory.size_of, states)),
         evaluation=evaluation,
         cost=problem.objective.cost,
         is_tiny=_is_tiny(problem, x),

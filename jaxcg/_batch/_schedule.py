@@ -16,9 +16,11 @@ from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
 from jaxcg._batch import _footprint
 from jaxcg._batch._footprint import Footprint
-from jaxcg._batch._lanes import Lanes, Report
+from jaxcg._batch._lanes import Lanes
+from jaxcg._batch._passes import Batch, Ledger, Report
 from jaxcg._batch._problems import Problems
-from jaxcg._problem import _solve, _traced_problem
+from jaxcg._batch._serial import Serial
+from jaxcg._problem import _solve, _stages, _traced_problem
 from jaxcg._problem._options import Options
 
 _NAMES = ("auto", "loop", "lanes")
@@ -27,6 +29,8 @@ _NAMES = ("auto", "loop", "lanes")
 # it, so that more would only add to those that idle at the end. A CPU pays for each lane.
 _ACCELERATOR_LANES = 2**18
 _CPU_LANES = 32
+# A solve that begins with the finish seldom needs the iteration, whose pass can then be narrower.
+_FALLBACK_DIVISOR, _FALLBACK_LANES = 16, 1024
 
 # On a CPU, lanes pay when the objective mostly reads an array that all problems share and no cache
 # holds, for they read it once for all. benchmarks/batch.py measures either side of this size.
@@ -103,16 +107,15 @@ class Plan:
 
         def solve_one(numbered: tuple[Array, list[Array]]) -> Result:
             problem, variables = setup(numbered[1])
-            result = problem.result(problem.solve(problem.init(variables)))
+            result = problem.solve(variables)
             report(numbered[0], numbered[0] + 1)
             return result
 
         def solve_for(target: Target) -> Result:
             lanes = choose_lanes(self.wish, target, footprint, size)
-            if lanes is None or size == 0:
+            if size == 0 or (lanes is None and footprint.is_sharded):
                 return lax.map(solve_one, (jnp.arange(size, dtype=jnp.int32), rows))
-            batch = Lanes(setup, rows, min(lanes, size), target.is_cpu, report)
-            return batch.run(batch.start(), size).results
+            return _in_passes(Batch(setup, rows, report), lanes and min(lanes, size), target.is_cpu)
 
         def attach(rows: list[Array], result: Result) -> Result:
             return _implicit.with_derivatives(self.setup(rows)[0], self.derivatives, result)
@@ -125,6 +128,31 @@ class Plan:
             else:
                 results = first()
             return jax.vmap(attach)(data, results)
+
+
+def make_pass(batch: Batch, name: str, lanes: int | None, on_cpu: bool) -> Serial | Lanes:
+    """The pass of the stage that has this name."""
+    if lanes is None:
+        return Serial(batch, name)
+    if name == _stages.ITERATION != batch.stage_names[0]:
+        lanes = max(lanes // _FALLBACK_DIVISOR, min(lanes, _FALLBACK_LANES))
+    return Lanes(batch, name, lanes, on_cpu)
+
+
+def _in_passes(batch: Batch, lanes: int | None, on_cpu: bool) -> Result:
+    size = len(batch.data[0])
+
+    def run_pass(name: str, ledger: Ledger) -> Ledger:
+        one = make_pass(batch, name, lanes, on_cpu)
+        return one.run(one.start(ledger), ledger, size)[1]
+
+    def cycle(ledger: Ledger) -> Ledger:
+        ledger = run_pass(batch.stage_names[0], ledger)
+        return run_pass(batch.stage_names[1], ledger)
+
+    if len(batch.stage_names) == 1:
+        return batch.results(run_pass(*batch.stage_names, batch.start()))
+    return batch.results(lax.while_loop(lambda ledger: ledger.ended < size, cycle, batch.start()))
 
 
 def plan(

@@ -1,74 +1,87 @@
-"""A batch solved one problem after another, by a program that can stop part way and go on."""
+"""A pass over a batch, one problem after another, by a program that can stop part way and go on."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxcg._base._packing import Packed
-from jaxcg._base._result import Result
 from jaxcg._base._vectors import select
-from jaxcg._batch._lanes import Setup
-from jaxcg._core._loop import Loop
-from jaxcg._core._state import DONE
+from jaxcg._batch._passes import Batch, Ledger
+from jaxcg._core._state import DONE, Summary
 from jaxcg._problem import _solve
-from jaxcg._problem._traced_problem import TracedProblem
+from jaxcg._problem._stages import PackedStage
 
 
 class Work(NamedTuple):
-    """A batch between two runs."""
+    """A pass between two runs. Its counts are zero before it, and again after it."""
 
-    solve: Packed  # Of the first problem that has not ended.
+    state: Packed  # Of the problem in hand.
     has_begun: Array
-    ended: Array
-    results: Result
-
-    def emptied(self) -> "Work":
-        """Finished work, ready for other problems."""
-        zero: Any = np.int32(0)
-        return self._replace(ended=zero)
+    taken: Array  # The problems before the one in hand.
 
 
 @dataclasses.dataclass(frozen=True)
 class Serial:
-    """The problems that own the rows of `data`. It has the methods of `Lanes`."""
+    """The pass of the stage that has this name. It has the methods of `Lanes`."""
 
-    setup: Setup
-    data: list[Array]
+    batch: Batch
+    name: str
 
-    def start(self) -> Work:
-        zero = jnp.zeros((), jnp.int32)
-        problem, loop = self._problem(zero)
-        solve = loop.start()
-        solve, result = jax.tree.map(jnp.zeros_like, (solve, problem.result(loop.state_of(solve))))
-        results = jax.tree.map(lambda a: lax.broadcast(a, (len(self.data[0]),)), result)
-        return Work(solve, zero != 0, zero, results)
+    def start(self, ledger: Ledger) -> Work:
+        zero = jnp.zeros_like(ledger.ended)
+        state = jax.tree.map(jnp.zeros_like, self._stage(ledger, zero)[0].start())
+        return Work(state, zero != 0, zero)
 
-    def run(self, work: Work, size: Array, rounds: Array) -> Work:
-        """Go on until the first `size` problems have ended, or for about this many evaluations."""
+    def run(
+        self, work: Work, ledger: Ledger, size: Array | int, rounds: Array | None = None
+    ) -> tuple[Work, Ledger, Array]:
+        """Go through the first `size` problems, for at most about this many evaluations.
 
-        def turn(carry: tuple[Work, Array]) -> tuple[Work, Array]:
-            work, left = carry
-            problem, loop = self._problem(work.ended)
-            solve = select(work.has_begun, work.solve, loop.start())
-            first = loop.state_of(solve).nfev
-            solve = loop.run(solve, lambda state: state.nfev - first < left)
-            state = loop.state_of(solve)
-            results = jax.tree.map(
-                lambda old, new: lax.dynamic_update_index_in_dim(old, new, work.ended, 0),
-                work.results,
-                problem.result(state),
+        The last output says whether the pass is over.
+        """
+
+        def turn(carry: tuple[Work, Ledger, Array]) -> tuple[Work, Ledger, Array]:
+            work, ledger, spent = carry
+            stage, before = self._stage(ledger, work.taken)
+            if rounds is None:
+                state = stage.run(stage.start())
+                after = stage.state(state).summary
+                state = work.state
+            else:
+                state = select(work.has_begun, work.state, stage.start())
+                first = stage.state(state).summary.nfev
+                state = stage.run(state, lambda summary: summary.nfev - first < rounds - spent)
+                after = stage.state(state).summary
+                spent += after.nfev - first
+            summaries = jax.tree.map(
+                lambda old, new: lax.dynamic_update_index_in_dim(old, new, work.taken, 0),
+                ledger.summaries,
+                self.batch.packing.pack(after),
             )
-            done = state.phase == DONE
-            work = Work(solve, ~done, work.ended + done.astype(jnp.int32), results)
-            return work, left - (state.nfev - first)
+            ended = ledger.ended + ((after.phase == DONE) & (before.phase != DONE)).astype("int32")
+            self.batch.report(ledger.ended, ended)
+            goes_on = stage.is_due(after)
+            work = Work(state, goes_on, work.taken + (~goes_on).astype(jnp.int32))
+            return work, Ledger(summaries, ended), spent
 
-        return lax.while_loop(lambda c: (c[0].ended < size) & (c[1] > 0), turn, (work, rounds))[0]
+        def going(carry: tuple[Work, Ledger, Array]) -> Array:
+            return (
+                (carry[0].taken < size)
+                & (carry[1].ended < size)
+                & (rounds is None or carry[2] < rounds)
+            )
 
-    def _problem(self, index: Array) -> tuple[TracedProblem, Loop]:
-        rows = [lax.dynamic_index_in_dim(array, index, keepdims=False) for array in self.data]
-        problem, variables = self.setup(rows)
-        return problem, _solve.loop_from(problem, variables)
+        work, ledger, _ = lax.while_loop(going, turn, (work, ledger, jnp.zeros_like(work.taken)))
+        is_over = (work.taken >= size) | (ledger.ended >= size)
+        return work._replace(taken=jnp.where(is_over, 0, work.taken)), ledger, is_over
+
+    def _stage(self, ledger: Ledger, index: Array) -> tuple[PackedStage, Summary]:
+        rows, stored = jax.tree.map(
+            lambda array: lax.dynamic_index_in_dim(array, index, keepdims=False),
+            (self.batch.data, ledger.summaries),
+        )
+        problem, variables, summary = self.batch.problem(rows, stored)
+        return _solve.packed_stage(problem, variables, self.name, summary), summary

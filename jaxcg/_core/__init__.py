@@ -1,1 +1,1 @@
-"""The solver itself: its state, one iteration, the stopping rules and the loop."""
+"""The solver itself: its state, one iteration, and the loop."""

@@ -39,23 +39,5 @@ def has_escaped(start: StartingPoint, point: EvaluatedPoint) -> Array:
     return far & steep & (decrease > 0)
 
 
-def is_on_tail(start: StartingPoint, point: EvaluatedPoint) -> Array:
-    """Whether the slope along `x` is `−f log(f₀ / f)`, as it is if `f(t x) = f₀ exp(−c t)`.
-
-    Ask only of a value that is all noise. A close fit with noisy data often matches by chance.
-    """
-    f = point.value
-    share = _vectors.dot(f.dtype, point.grad, point.x) / (f * (jnp.log(f) - jnp.log(start.value)))
-    return (f < _x_eps(point) * start.value) & (abs(jnp.log2(share)) < 1)
-
-
-def has_faded(start: StartingPoint, grad_norm: Array, point: EvaluatedPoint) -> Array:
-    """Whether a gradient of this norm has all but underflowed, and not by closing in on zero."""
-    tiny = float(jnp.finfo(grad_norm.dtype).tiny) ** 0.5
-    return (grad_norm < jnp.minimum(tiny, _x_eps(point) ** 2 * start.grad_norm)) & (
-        point.x_norm > 0
-    )
-
-
 def _x_eps(point: EvaluatedPoint) -> float:
     return min(_vectors.finest_eps(point.x), SINGLE)

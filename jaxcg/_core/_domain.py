@@ -60,9 +60,6 @@ class Domain:
         """The vector, with zero for variables that are fixed, or pressed against a bound."""
         return vector
 
-    def has_free_variable(self, x: Vector, grad: Vector) -> Array:
-        return jnp.asarray(True)
-
     def inward_part(self, x: Vector, direction: Vector) -> Vector:
         """The direction, with zero where it points outward from a bound."""
         return direction
@@ -70,10 +67,6 @@ class Domain:
     def restrict(self, x: Vector, projected: Vector, direction: Direction) -> Direction:
         """The part of a direction that can be followed. It descends at least as steeply."""
         return direction
-
-    def reflect(self, x: Vector, move: Vector) -> Vector:
-        """The move, reversed where it would pass a bound and there is more room the other way."""
-        return move
 
     def as_taken(
         self, x: Vector, projected: Vector, step: Array, direction: Direction
@@ -86,9 +79,6 @@ class Domain:
 
     def push_inside(self, x: Vector) -> Vector | None:
         """A short move that takes each variable off its bound; `None` if there are no bounds."""
-        return None
-
-    def widths(self) -> Vector | None:
         return None
 
     def extent(self, dtype: Any) -> Array | float:
@@ -131,9 +121,6 @@ class Box(Domain):
 
         return self._entrywise(entry, x, grad, vector)
 
-    def has_free_variable(self, x: Vector, grad: Vector) -> Array:
-        return _vectors.max_norm(jnp.float32, self.free_part(x, grad, _vectors.ones_like(x))) > 0
-
     def inward_part(self, x: Vector, direction: Vector) -> Vector:
         def entry(x: Array, lower: Array, upper: Array, d: Array) -> Array:
             return jnp.where(_points_outward(x, lower, upper, d), 0, d)
@@ -146,14 +133,6 @@ class Box(Domain):
         # A member of a batch that has failed is still evaluated while it waits for the others.
         vector = [jnp.where(jnp.isfinite(block), block, 0) for block in vector]
         return direction._replace(vector=vector, slope=slope)
-
-    def reflect(self, x: Vector, move: Vector) -> Vector:
-        def entry(x: Array, lower: Array, upper: Array, d: Array) -> Array:
-            ahead = jnp.where(d > 0, upper - x, x - lower)
-            behind = jnp.where(d > 0, x - lower, upper - x)
-            return jnp.where((jnp.abs(d) > ahead) & (behind > ahead), -d, d)
-
-        return self._entrywise(entry, x, move)
 
     def as_taken(
         self, x: Vector, projected: Vector, step: Array, direction: Direction
@@ -181,9 +160,6 @@ class Box(Domain):
             return jnp.where(x <= lower, distance, jnp.where(x >= upper, -distance, 0))
 
         return self._entrywise(entry, x)
-
-    def widths(self) -> Vector:
-        return _vectors.subtract(self.upper, self.lower)
 
     def extent(self, dtype: Any) -> Array:
         sides = [[jnp.where(jnp.isinf(b), 0, b) for b in side] for side in (self.lower, self.upper)]

@@ -4,8 +4,7 @@
 2. `searcher` evaluates the points that the search asks for, until it ends.
 3. `finish_iteration` moves to the new point, tests for a stop, and finds the next direction.
 
-Whatever is rare, such as the end of the solve, pauses the iteration and is left to `_pause` and
-`_ending`.
+Whatever is rare, such as its own end, pauses the iteration and is left to `_pause`.
 """
 
 import dataclasses
@@ -20,37 +19,26 @@ from jaxcg._base._result import History
 from jaxcg._base._status import Status, first_of
 from jaxcg._base._vectors import Vector, select
 from jaxcg._base._xla import fusion_barrier, lazy_select, select_after
-from jaxcg._core import _divergence, _point, _state
+from jaxcg._core import _divergence, _point, _progress, _state
 from jaxcg._core._divergence import StartingPoint
 from jaxcg._core._domain import Domain
 from jaxcg._core._line_search import LineSearcher
 from jaxcg._core._point import EvaluatedPoint, Trial
-from jaxcg._core._state import (
-    ITERATING,
-    NEWTON_STEP,
-    RETURNING,
-    STARTING,
-    TRYING_ZERO,
-    BestPoint,
-    SolveState,
-)
-from jaxcg._core._stopping import _progress
+from jaxcg._core._state import ITERATING, RETURNING, STARTING, BestPoint, SolveState, Summary
 from jaxcg._core._tolerance import Tolerance
-from jaxcg._direction import _first_scales, _warm_start
-from jaxcg._direction._rule import Choice, Direction, DirectionRule, Step, init_direction
+from jaxcg._direction import _warm_start
+from jaxcg._direction._rule import Direction, DirectionRule, Step, init_direction
 from jaxcg.linesearch import _start
 from jaxcg.linesearch._state import ACCEPTED, FAILED, SearchState, init_memory
 
 
 @dataclasses.dataclass(frozen=True)
 class Iteration:
-    """The transitions of an `SolveState`, for one choice of options.
+    """The transitions of a `SolveState`, for one choice of options.
 
     Attributes:
         history: For how many iterations to keep a record.
-        monitor: Called as `monitor(state, moved)` after every search. A true answer ends the solve.
-        gradient_eps: The relative precision of gradients, if they have fewer digits than values.
-        guesses_scales: Whether the sizes of the variables at the start may serve as their scales.
+        monitor: Called as `monitor(summary, moved)` after every search. A true answer ends a solve.
     """
 
     direction_rule: DirectionRule
@@ -59,9 +47,7 @@ class Iteration:
     max_iter: Array
     max_evals: Array
     history: int
-    monitor: Callable[[SolveState, Array], Array] | None = None
-    gradient_eps: float = 0.0
-    guesses_scales: bool = False
+    monitor: Callable[[Summary, Array], Array] | None = None
 
     @property
     def eps(self) -> float:
@@ -71,37 +57,41 @@ class Iteration:
     def domain(self) -> Domain:
         return self.searcher.domain
 
-    def init(self, x: Vector, aux: Any, zero: Array, curvature: Any = None) -> SolveState:
-        """The state that asks for the evaluation at `x`. `zero` has the type of all scalars."""
+    def init(self, x: Vector, aux: Any, zero: Array, curvature: Any = None) -> Summary:
+        """A solve that has yet to evaluate its start, `x`. `zero` has the type of all scalars."""
         point = _point.unevaluated(self.domain, self.domain.clip(x), aux, zero)
         count, rows = zero.astype(jnp.int32), (self.history, len(dataclasses.fields(History)))
-        direction = init_direction(self.direction_rule, x, zero)
-        redirects = None
-        if curvature:
-            redirects = zero == 0
-        elif self.guesses_scales:
-            sizes = _first_scales.sizes(point.x, self.domain.widths())
-            redirects = (zero == 0) & _first_scales.are_uneven(zero.dtype, sizes)
-        return SolveState(
+        return Summary(
             iterate=point,
-            direction=_state.direction_along(direction, direction.vector),
-            search_memory=init_memory(self.searcher.rule, zero),
-            start=StartingPoint.at(point, self.domain.extent(zero.dtype)),
-            progress=_progress.init(point),
-            best=BestPoint(point.grad, zero + jnp.inf),
+            start=StartingPoint(zero, zero + jnp.nan, zero + self.domain.extent(zero.dtype)),
             phase=count + STARTING,
-            paused=zero != 0,
             status=count + int(Status.RUNNING),
             nit=count,
             nfev=count,
             njev=count,
             history=lax.broadcast(zero + jnp.nan, rows) if self.history else None,
-            redirects=redirects,
             curvature=curvature,
+            noise=zero,
+            last_value=zero + jnp.inf,
+            least_gain=zero + jnp.inf,
+        )
+
+    def begin(self, summary: Summary) -> SolveState:
+        """The state that asks for an evaluation at the summary's point, with nothing learnt."""
+        point, zero = summary.iterate, jnp.zeros_like(summary.iterate.value)
+        direction = init_direction(self.direction_rule, point.x, zero)
+        return SolveState(
+            *summary,
+            direction=_state.direction_along(direction, direction.vector),
+            search_memory=init_memory(self.searcher.rule, zero),
+            progress=_progress.init(point),
+            best=BestPoint([jnp.zeros_like(block) for block in point.x], zero + jnp.inf),
+            paused=zero != 0,
+            redirects=zero == 0 if summary.curvature else None,
         )
 
     def start_search(self, state: SolveState) -> SearchState:
-        direction, searching = state.direction, state.may_make_many_trials
+        direction, searching = state.direction, state.phase == ITERATING
         high_accuracy = self.direction_rule.needs_high_accuracy(direction)
         return _start.start_search(
             self.searcher.rule,
@@ -129,7 +119,7 @@ class Iteration:
         new = state._replace(
             iterate=iterate,
             best=best,
-            search_memory=select(state.is_searching, search.memory, state.search_memory),
+            search_memory=select(state.phase == ITERATING, search.memory, state.search_memory),
             nit=state.nit + moved.astype(jnp.int32),
             nfev=state.nfev + search.nfev,
             njev=state.njev + search.njev,
@@ -139,8 +129,10 @@ class Iteration:
         )
         new = self._test_for_stop(new, search, moved)
         direction = self._next_direction(state, search, iterate)
-        history = self._record_history(state, new, search, direction.choice)
-        new = new._replace(history=history, curvature=_kept_curvature(state, search, direction))
+        if state.history is not None and direction.choice is not None:
+            figures = self.tolerance.grad_norm(iterate), search.step / state.direction.unit
+            new = _state.with_row(new, moved, *figures, *direction.choice)
+        new = new._replace(curvature=_kept_curvature(state, search, direction))
         direction = direction._replace(choice=None)
 
         # The same gradient as in `iterate`, but stored only now that nothing reads the old one.
@@ -150,9 +142,8 @@ class Iteration:
     def _next_direction(
         self, before: SolveState, search: SearchState, iterate: EvaluatedPoint
     ) -> Direction:
-        # Anything but an accepted step, along a direction that it can use, makes the rule restart.
-        learns = NEWTON_STEP if self.direction_rule.learns_from_any_step else ITERATING
-        continued = (before.phase <= learns) & (search.status == ACCEPTED)
+        # Anything but an accepted step makes the rule restart.
+        continued = (before.phase == ITERATING) & (search.status == ACCEPTED)
         step = Step(
             size=fusion_barrier(jnp.where(continued, search.step, 0)),
             quadratic_error=search.quadratic_error,
@@ -174,8 +165,8 @@ class Iteration:
         self, state: SolveState, search: SearchState, point: EvaluatedPoint
     ) -> Array:
         """Whether the search has found the next iterate."""
-        found = state.is_searching & (search.status != FAILED) & (state.nit < self.max_iter)
-        if not self.tolerance.has_test:
+        found = (state.phase == ITERATING) & (search.status != FAILED) & (state.nit < self.max_iter)
+        if not self.tolerance.has_finish:
             return found
         # A point that only rounding in f favours can have a far larger gradient.
         lower = _state.is_lower(point.value, state.iterate.value, self.eps)
@@ -183,62 +174,59 @@ class Iteration:
 
     def _update_progress(self, state: SolveState, search: SearchState, length: Array) -> SolveState:
         point = state.iterate
-        progress = _progress.update(
-            *(state.progress, point, search, length, state.start.value),
-            self.tolerance.ftol_gain(point),
-            state.nit,
+        progress = _progress.update(state.progress, point, search, length, state.start.value)
+        progress = select(state.phase == ITERATING, progress, state.progress)
+        is_first = (state.phase == STARTING) & jnp.isnan(state.start.grad_norm)
+        return state._replace(
+            start=select(is_first, StartingPoint.at(point, state.start.size), state.start),
+            progress=select(state.phase == STARTING, _progress.init(point), progress),
         )
-        start, progress = select(
-            state.phase == STARTING,
-            (StartingPoint.at(point, state.start.size), _progress.init(point)),
-            (state.start, select(state.is_searching, progress, state.progress)),
-        )
-        return state._replace(start=start, progress=progress)
 
     def _test_for_stop(self, state: SolveState, search: SearchState, moved: Array) -> SolveState:
         """Set the status to the first reason to stop that applies, and pause if there is one."""
         point, idle = state.iterate, state.progress.idle
         left = state.evaluations_left(self.max_evals, self.eps)
-        # What a pause has asked for goes back to it, and leaves the status as it was.
-        in_pause = (state.phase == TRYING_ZERO) | (state.phase == RETURNING)
-        # The search has failed where a restart is no help. Newton's step can fail where the
-        # method's own would not, as near a minimum that is free to rotate.
+        is_returning = state.phase == RETURNING
+        # The search has failed where a restart is no help.
         stuck = (state.phase == ITERATING) & (search.status != ACCEPTED) & state.direction.is_fresh
         stuck &= ~moved | (idle > 0)
         reasons = [
             (self.tolerance.is_met(point), Status.CONVERGED),
-            (in_pause & ~moved, state.status),
+            (is_returning, state.status),
             (~point.is_finite, Status.NON_FINITE),
-            (self.monitor(state, moved) if self.monitor else False, Status.CALLBACK),
+            (self.monitor(state.summary, moved) if self.monitor else False, Status.CALLBACK),
             (_divergence.has_diverged(state.start, point, self.eps), Status.UNBOUNDED),
             (left <= stuck.astype(jnp.int32), Status.MAX_EVALS),
             (stuck & ~jnp.isfinite(search.bracket.right.value), Status.NON_FINITE),
             (stuck, Status.LINE_SEARCH_FAILED),
+            (self._has_settled(state, search, moved), Status.STALLED),
             (state.nit >= self.max_iter, Status.MAX_ITER),
             (_progress.has_stalled(state.progress, state.nit), Status.STALLED),
         ]
         status = first_of(reasons, otherwise=jnp.full_like(state.status, int(Status.RUNNING)))
-        paused = in_pause | (status != int(Status.RUNNING))
-        if self.tolerance.has_test:
-            paused |= _progress.is_test_due(state.progress)
+        paused = is_returning | (status != int(Status.RUNNING))
         if state.redirects is not None:
             redirects = state.redirects & ~paused
             state, paused = state._replace(redirects=redirects), paused | redirects
-        phase = jnp.where(in_pause, state.phase, ITERATING)
+        phase = jnp.where(is_returning, state.phase, ITERATING)
         return state._replace(status=status, paused=paused, phase=phase)
 
-    def _record_history(
-        self, state: SolveState, new: SolveState, search: SearchState, choice: Choice | None
-    ) -> Array | None:
-        """The history, with a row in the order of `History`'s fields if the solve has moved."""
-        if state.history is None or choice is None:
-            return None
-        point, step_size = new.iterate, search.step / state.direction.unit
-        row = point.value, self.tolerance.grad_norm(point), step_size, *choice, new.nfev, new.njev
-        entries = jnp.stack([entry.astype(point.value.dtype) for entry in row])
-        old = lax.dynamic_index_in_dim(state.history, state.nit, keepdims=False)
-        entries = jnp.where((new.nit > state.nit) & (state.nit < self.history), entries, old)
-        return lax.dynamic_update_index_in_dim(state.history, entries, state.nit, 0)
+    def _has_settled(self, state: SolveState, search: SearchState, moved: Array) -> Array | bool:
+        """Whether the iteration has done what it can do better than a finish."""
+        if not self.tolerance.has_finish:
+            return False
+        point, fall = state.iterate, -search.step * search.line.start.slope
+        is_small = moved & (fall <= self.tolerance.least_fall(point, self.eps))
+        # At its limit, a solve is worth a verdict unless it was still gaining fast.
+        is_gaining = moved & (fall > self.eps**0.5 * abs(point.value)) & (state.progress.idle == 0)
+        is_gaining &= fall > self.eps * abs(state.start.value - point.value)
+        is_last = (state.nit >= self.max_iter) & ~is_gaining
+        return (
+            is_small
+            | is_last
+            | (point.grad_norm == 0)
+            | _progress.is_idle(state.progress, state.nit)
+        )
 
 
 def _is_requested_point(state: SolveState, point: EvaluatedPoint) -> Array:

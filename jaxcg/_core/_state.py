@@ -1,28 +1,42 @@
-"""The state of a solve between two line searches."""
+"""The state of a solve between two line searches, and the summary that passes between stages."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._base._vectors import Vector
 from jaxcg._core._divergence import StartingPoint
 from jaxcg._core._point import EvaluatedPoint
-from jaxcg._core._stopping._progress import Progress
+from jaxcg._core._progress import Progress
 from jaxcg._direction._rule import Direction
 from jaxcg._direction._warm_start import Curvature
 from jaxcg.linesearch._noise import LEAST_ROUNDING
 from jaxcg.linesearch._state import SearchMemory
 
-# The phase says what the next line search is for. A single evaluation is posed as a search that
-# may make one trial.
+# The phase says what comes next. The iteration poses a single evaluation as a search of one trial.
 ITERATING = 0  # A search along the method's direction.
-NEWTON_STEP = 1  # A search along the direction that the stopping test has found.
-TRYING_ZERO = 2  # A search of one trial, at which the tiny variables are zero.
-STARTING = 3  # The evaluation at x0.
-TESTING = 4  # An evaluation for the stopping test.
-RETURNING = 5  # The evaluation that goes back to the best point, after a failure.
-DONE = 6
+STARTING = 1  # The evaluation with which the iteration begins.
+RETURNING = 2  # The evaluation that goes back to the best point, after a failure.
+FINISHING = 3  # The iteration is over, and the finish has yet to judge its point.
+DONE = 4
+
+
+class Summary(NamedTuple):
+    """Where a solve stands. It is all that the iteration and the finish hand to each other."""
+
+    iterate: EvaluatedPoint
+    start: StartingPoint
+    phase: Array
+    status: Array  # Provisional until the phase is DONE.
+    nit: Array
+    nfev: Array
+    njev: Array
+    history: Array | None  # For each iteration, a row with the fields of `History`.
+    curvature: Curvature | None  # As of the last step that rounding has not spoilt.
+    noise: Array  # The rounding error in values, as the line searches have measured it.
+    last_value: Array  # The least with which a finish has handed the solve back,
+    least_gain: Array  # and the least that it then saw left to gain.
 
 
 class BestPoint(NamedTuple):
@@ -33,36 +47,38 @@ class BestPoint(NamedTuple):
 
 
 class SolveState(NamedTuple):
+    """A `Summary`'s fields, and then those that only the iteration has."""
+
     iterate: EvaluatedPoint
-    direction: Direction
-    search_memory: SearchMemory
     start: StartingPoint
-    progress: Progress
-    best: BestPoint
     phase: Array
-    paused: Array  # Whether `_ending.conclude` must run before the next search.
-    status: Array  # Provisional until the phase is DONE.
+    status: Array
     nit: Array
     nfev: Array
     njev: Array
-    history: Array | None  # For each iteration, a row with the fields of `History`.
-    # Whether `_beginning` has yet to look for a better first direction; `None` if it never will.
+    history: Array | None
+    curvature: Curvature | None
+    noise: Array
+    last_value: Array
+    least_gain: Array
+
+    direction: Direction
+    search_memory: SearchMemory
+    progress: Progress
+    best: BestPoint
+    paused: Array  # Whether `_pause.resume` must run before the next search.
+    # Whether the first direction has yet to be taken from `curvature`; `None` if it never will.
     redirects: Array | None = None
-    curvature: Curvature | None = None  # As of the last step that rounding has not spoilt.
+    finish: tuple[Any, ...] | None = None  # A `Solver` keeps the arrays of its finish here.
 
     @property
-    def is_searching(self) -> Array:
-        """Whether the next search may lead to a new iterate, and is no mere evaluation."""
-        return self.phase <= TRYING_ZERO
+    def summary(self) -> Summary:
+        return Summary(*self[: len(Summary._fields)])
 
-    @property
-    def may_make_many_trials(self) -> Array:
-        return self.phase <= NEWTON_STEP
-
-    def requesting(self, phase: int, move: Vector, slope: Array | None = None) -> "SolveState":
+    def requesting(self, phase: int, move: Vector) -> "SolveState":
         """The state whose next evaluation, in this phase, is at the iterate plus `move`."""
         return self._replace(
-            direction=direction_along(self.direction, move, slope),
+            direction=direction_along(self.direction, move),
             phase=jnp.full_like(self.phase, phase),
             paused=jnp.zeros_like(self.paused),
         )
@@ -76,16 +92,32 @@ class SolveState(NamedTuple):
         return max_evals - self.nfev - self.has_seen_better(eps).astype(jnp.int32)
 
 
+Recorded = TypeVar("Recorded", Summary, SolveState)
+
+
+def with_row(state: Recorded, moved: Array, *figures: Array) -> Recorded:
+    """The state with its last iteration in the history, if it has `moved`.
+
+    `figures` are the fields of `History` from the gradient's norm up to the counts.
+    """
+    if state.history is None:
+        return state
+    row, index = (state.iterate.value, *figures, state.nfev, state.njev), state.nit - 1
+    entries = jnp.stack([entry.astype(state.history.dtype) for entry in row])
+    old = lax.dynamic_index_in_dim(state.history, index, keepdims=False)
+    entries = jnp.where(moved & (index < len(state.history)), entries, old)
+    return state._replace(history=lax.dynamic_update_index_in_dim(state.history, entries, index, 0))
+
+
 def is_lower(value: Array, other: Array, eps: float) -> Array:
     """Whether `value` is below `other` by more than rounding."""
     return value < other - LEAST_ROUNDING * eps * jnp.abs(other)
 
 
-def direction_along(direction: Direction, move: Vector, slope: Array | None = None) -> Direction:
+def direction_along(direction: Direction, move: Vector) -> Direction:
     """The direction whose search makes its first trial at the iterate plus `move`.
 
     A single evaluation needs no true slope. It gets a negative one, so that its search starts.
     """
     one = jnp.ones_like(direction.slope)
-    slope = -one if slope is None else slope
-    return direction._replace(vector=move, unit=one, slope=slope, guess=one, is_fresh=one > 0)
+    return direction._replace(vector=move, unit=one, slope=-one, guess=one, is_fresh=one > 0)

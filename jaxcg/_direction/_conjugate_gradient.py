@@ -5,7 +5,7 @@ same method in the variables `P^(−1/2) x` (Hager and Zhang, 2013, section 2).
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,7 +42,6 @@ class ConjugateGradient:
     method: Method
     restart: Restart
     preconditioner: Preconditioner | None
-    learns_from_any_step: ClassVar[bool] = False
 
     def init(self, x: Vector, zero: Array) -> ConjugateGradientState:
         extra = (None, None) if self.preconditioner is None else (_vectors.zeros_like(x), zero)

@@ -43,14 +43,6 @@ def init(x: Vector, zero: Array) -> DiagonalScaling:
     return DiagonalScaling(_vectors.zeros_like(x), _vectors.zeros_like(x), zero.astype(jnp.int32))
 
 
-def standing_for(diagonal: Vector, like: DiagonalScaling) -> DiagonalScaling:
-    """The sums that steps would have left if they had shown `P` to be this diagonal."""
-    share = 2 / _vectors.dimension(diagonal)
-    changes = _vectors.entrywise(lambda p: share / p, diagonal)
-    pairs = jnp.full_like(like.pairs, _MIN_PAIRS)
-    return DiagonalScaling(_vectors.scale(share, diagonal), changes, pairs)
-
-
 def update_scaling(scaling: DiagonalScaling, pair: CurvaturePair, count: Array) -> DiagonalScaling:
     """The sums with this pair in them, in a run that has had `count` pairs.
 

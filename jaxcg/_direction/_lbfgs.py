@@ -1,7 +1,7 @@
 """The L-BFGS direction `−H g` (Nocedal and Wright, Algorithm 7.5), and CG preconditioned by `H`."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -63,7 +63,6 @@ class Lbfgs:
     preconditioner: Preconditioner | None
     is_long: bool = False
     learns_scales: bool = True  # Unless there is a preconditioner.
-    learns_from_any_step: ClassVar[bool] = True
 
     def init(self, x: Vector, zero: Array) -> LbfgsState:
         learns = self.learns_scales and self.preconditioner is None
@@ -198,7 +197,6 @@ class LbfgsConjugateGradient:
     method: Method
     restart: Restart
     lbfgs: Lbfgs  # It has no restart rules of its own.
-    learns_from_any_step: ClassVar[bool] = True
 
     def init(self, x: Vector, zero: Array) -> LbfgsState:
         return self.lbfgs.init(x, zero)

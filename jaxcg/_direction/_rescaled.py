@@ -17,10 +17,6 @@ class Rescaled:
     inner: DirectionRule
     scales: Vector
 
-    @property
-    def learns_from_any_step(self) -> bool:
-        return self.inner.learns_from_any_step
-
     def init(self, x: Vector, zero: Array) -> object:
         return self.inner.init(x, zero)
 

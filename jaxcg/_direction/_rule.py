@@ -54,10 +54,6 @@ class Step(NamedTuple):
 class DirectionRule(Protocol):
     """A way of choosing directions."""
 
-    @property
-    def learns_from_any_step(self) -> bool:
-        """If not, it learns only from a step along its own direction."""
-
     def init(self, x: Vector, zero: Array) -> Any:
         """The rule's state before the first gradient. `zero` has the type of all scalars."""
 

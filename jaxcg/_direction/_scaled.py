@@ -6,7 +6,7 @@ variable with a small scale takes small steps. So they are dropped whenever none
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,7 +37,6 @@ class Scaled:
     """The rule `inner`, with the learnt diagonal as its preconditioner."""
 
     inner: ConjugateGradient
-    learns_from_any_step: ClassVar[bool] = False
 
     def init(self, x: Vector, zero: Array) -> ScaledState:
         ones = _vectors.ones_like(x)

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcg._base import _cost, _precision, _vectors
+from jaxcg._base import _cost, _jaxpr, _modulus, _precision, _vectors
 from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Vector
+from jaxcg._curvature import _products
+from jaxcg._curvature._products import Expansion
 from jaxcg._problem._layout import Layout
 
 # Where the gradient comes from: either mode of JAX, the user's `jac`, or `fun` itself.
@@ -64,6 +66,35 @@ class TracedObjective:
             return self.layout.pack(self.jac(self.layout.unpack(x)))
         return self.linearize(x)[2]()
 
+    def evaluate(self, x: Vector) -> tuple[Vector, tuple[Array, Any]]:
+        """The gradient, and then the value with `aux`."""
+        value, aux, gradient = self.linearize(x)
+        return gradient(), (value, aux)
+
+    def expand(self, x: Vector) -> Expansion:
+        """`evaluate`, with exact products. It fails unless the objective `has_exact_products`."""
+        program = dataclasses.replace(
+            self.fun.program, jaxpr=_modulus.smooth(self.fun.program.jaxpr)
+        )
+        smooth = dataclasses.replace(self, fun=Traced(self.fun.constants, program))
+        in_reverse = any(_jaxpr.uses(jaxpr, "custom_vjp_call") for jaxpr in self.programs)
+        with _precision.using(program.precision):
+            return _products.exact(smooth.evaluate, x, in_reverse, data=self)
+
+    def has_exact_products(self, x: Vector) -> bool:
+        """Whether JAX can differentiate the gradient, and would not miss a part of it."""
+        if any(map(_holds_values_fixed, self.programs)):
+            return False
+        try:
+            jax.eval_shape(lambda objective, x: objective.expand(x).hessian(x), self, x)
+        except Exception:  # What JAX raises depends on the operation that lacks a rule.
+            return False
+        return True
+
+    @property
+    def programs(self) -> list[_jaxpr.Jaxpr]:
+        return [function.program.jaxpr for function in (self.fun, self.jac) if function is not None]
+
     @property
     def value_dtype(self) -> Any:
         return self.fun.output_types[0].dtype
@@ -72,6 +103,20 @@ class TracedObjective:
     def cost(self) -> int:
         """About what the value costs, in operations on one array entry."""
         return _cost.estimate(self.fun.program.jaxpr)
+
+
+def _holds_values_fixed(jaxpr: _jaxpr.Jaxpr) -> bool:
+    """Whether it stops a gradient, other than that of a maximum by which a softmax is shifted."""
+    from_maximum: set[int] = set()
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, map(id, equation.invars)
+        if name == "reduce_max" or not from_maximum.isdisjoint(inputs):
+            from_maximum.update(map(id, equation.outvars))
+        elif name == "stop_gradient":
+            return True
+        if any(map(_holds_values_fixed, _jaxpr.bodies(equation))):
+            return True
+    return False
 
 
 def choose_mode(fun: Traced, variables: list[Array], cure: str) -> str:

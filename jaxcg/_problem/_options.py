@@ -34,7 +34,6 @@ MAX_HISTORY = 10**7  # 240 MB in float64.
 MAX_MEMORY = 1000  # Each iteration works on a square matrix of this order.
 
 _SCALINGS = ("diagonal", "none")
-_FEW_VARIABLES = 2**14  # With more, a look at the start's sizes would show in a short solve's time.
 
 _AUTO_PLAIN = methods.dai_kou()
 _WHEN_STALE = Restart(cycles=6)  # Dai and Kou's (2013) limit. It halves the cost in raw units.
@@ -146,6 +145,15 @@ class Options:
     x_scale: Any = None
     curvature: Any = None  # What an earlier solve has learnt.
     keeps_curvature: bool = static_field(default=False)
+    names_search: bool = static_field(default=False)  # Whether the user chose the line search.
+
+    @property
+    def leaves_the_choice(self) -> bool:
+        """Whether it is `"auto"` with no `gtol`, and with no option that shapes the iteration."""
+        strategy = self.strategy
+        chosen = (strategy.method, strategy.memory, strategy.restart, self.gtol, self.x_scale)
+        flags = (strategy.diagonal, strategy.lbfgs, strategy.unscaled, self.keeps_curvature)
+        return all(option is None for option in chosen) and not any((*flags, self.names_search))
 
     def iteration(
         self,
@@ -162,8 +170,6 @@ class Options:
         # With a `gtol`, a named method is its formula and nothing more.
         is_assisted = self.strategy.method is None or self.gtol is None
         rule = self.strategy.direction_rule(x, preconditioner, is_assisted, tuning.long_memory)
-        learns_scales = isinstance(rule, Scaled) or (isinstance(rule, Lbfgs) and rule.learns_scales)
-        guesses_scales = learns_scales and preconditioner is None and self.x_scale is None
         eps, line_search = _point.value_eps(x, value_dtype), self.strategy.line_search
         return Iteration(
             direction_rule=_x_scale.rescale(rule, self.x_scale, layout or Layout.of(x), x),
@@ -174,7 +180,6 @@ class Options:
             max_iter=_counter(max_iter),
             max_evals=_counter(max_evals),
             history=self.history,
-            guesses_scales=guesses_scales and _vectors.dimension(x) <= _FEW_VARIABLES,
         )
 
 
@@ -247,6 +252,7 @@ def options(
         x_scale=None if callable(preconditioner) else _x_scale.check(x_scale),
         curvature=_curvature.check(curvature),
         keeps_curvature=curvature is not None and curvature is not False,
+        names_search=line_search is not None,
     )
 
 

@@ -1,7 +1,8 @@
 """Solving a traced problem: as one loop under a transformation, and otherwise in stretches.
 
-Python cannot interrupt a compiled loop. So an eager solve runs the same loop for a bounded number
-of evaluations at a time, and sees Ctrl-C and draws its progress in between.
+Python cannot interrupt a compiled loop. So an eager solve runs each stage for a bounded number of
+evaluations at a time, and sees Ctrl-C and draws its progress in between. It compiles a stage only
+when it gets there, so most small fits never compile the iteration.
 """
 
 import contextlib
@@ -16,9 +17,9 @@ from jax import Array
 from jaxcg._base import _cache, _checks, _cost, _device, _sharding, _xla
 from jaxcg._base._packing import Packed
 from jaxcg._base._result import Result
-from jaxcg._base._status import Status
-from jaxcg._core import _loop
-from jaxcg._problem import _monitor, _tuning
+from jaxcg._core._state import Summary
+from jaxcg._problem import _monitor, _stages, _tuning
+from jaxcg._problem._stages import PackedStage
 from jaxcg._problem._traced_problem import TracedProblem
 
 _STRETCH_SECONDS = 0.1
@@ -38,21 +39,26 @@ def solve(problem: TracedProblem, variables: list[Array], fun: Any) -> Result:
     line = _monitor.ProgressLine() if problem.options.progress else None
     options = dataclasses.replace(problem.options, progress=False)
     problem = jax.tree.map(_on_device, dataclasses.replace(problem, options=options))
-    packed = _cache.call(_start, problem, variables, owner=owner)
-    run_stretch = _cache.bind(_run_stretch, problem, variables, is_flat, owner=owner, donate=True)
+    inputs, stage = (problem, variables), problem.stage_names(variables)[0]
+    packed = _cache.call(_start, *inputs, owner=owner)
     nfev, length = 0, FIRST_STRETCH
     while True:
         began, limit = time.perf_counter(), np.int32(min(nfev + length, _checks.MAX_COUNT + 1))
-        packed, result, grad_norm = run_stretch(packed, limit)
+        run_stretch = _cache.bind(_run_stretch, *inputs, stage, is_flat, owner=owner, donate=True)
+        packed, result, grad_norm, phase = run_stretch(packed, limit)
         if line is not None:
             line.draw(result, grad_norm)
-        if int(result.status) != Status.RUNNING:
+        if (following := _stages.name_of(int(phase))) is None:
             return result
         made, nfev = int(result.nfev) - nfev, int(result.nfev)
         if result.nfev.is_fully_addressable:
             length = next_stretch(made, time.perf_counter() - began, _STRETCH_SECONDS)
         else:  # By their own clocks, processes would stop at different places and wait for ever.
             length = _SHARED_STRETCH
+        del result  # Its vectors need not outlive the next stretch.
+        if following != stage:
+            packed = _cache.bind(_change_stage, *inputs, stage, following, owner=owner)(packed)
+            stage, length = following, FIRST_STRETCH
 
 
 def with_memory_for(device: Any, problem: TracedProblem, variables: list[Array]) -> TracedProblem:
@@ -72,12 +78,11 @@ def with_memory_for(device: Any, problem: TracedProblem, variables: list[Array])
 def _suits_flat_loop(problem: TracedProblem, variables: list[Array]) -> bool:
     """Whether to save an accelerator's waits by doing work that may be dropped."""
     objective, options = problem.objective, problem.options
-    functions = (f for f in (objective.fun, objective.jac) if f is not None)
     return (
         options.callback is None
         and not options.progress
         and _tuning.waits_matter(variables, objective.cost)
-        and all(_cost.vectorises(function.program.jaxpr) for function in functions)
+        and all(map(_cost.vectorises, objective.programs))
     )
 
 
@@ -97,25 +102,42 @@ def _on_device(leaf: Any) -> Any:
 
 def _solve_whole(problem: TracedProblem, variables: list[Array], is_flat: bool) -> Result:
     with _tracing(is_flat):
-        return problem.result(problem.solve(problem.init(variables)))
+        return problem.solve(variables)
 
 
-def loop_from(problem: TracedProblem, variables: list[Array]) -> _loop.Loop:
-    state = problem.init(variables)
-    return _loop.Loop(problem.iteration(state.iterate.x), problem.objective, state)
+def packed_stage(
+    problem: TracedProblem, variables: list[Array], name: str, summary: Summary | None = None
+) -> PackedStage:
+    """The stage of this name, which begins from the summary, or else from the solve's start."""
+    stage = problem.stage(name, variables)
+    return PackedStage(stage, stage.begin(problem.init(variables) if summary is None else summary))
 
 
 def _start(problem: TracedProblem, variables: list[Array]) -> Packed:
     with _sharding.mesh_context((problem, variables)):
-        return loop_from(problem, variables).start()
+        return packed_stage(problem, variables, problem.stage_names(variables)[0]).start()
+
+
+def _change_stage(
+    problem: TracedProblem, variables: list[Array], old: str, new: str, packed: Packed
+) -> Packed:
+    with _sharding.mesh_context((problem, variables)):
+        summary = packed_stage(problem, variables, old).state(packed).summary
+        return packed_stage(problem, variables, new, summary).start()
 
 
 def _run_stretch(
-    problem: TracedProblem, variables: list[Array], is_flat: bool, packed: Packed, nfev: Array
-) -> tuple[Packed, Result, Array]:
-    """Go on until `nfev` values have been computed in all. `variables` give only their form."""
+    problem: TracedProblem,
+    variables: list[Array],
+    name: str,
+    is_flat: bool,
+    packed: Packed,
+    nfev: Array,
+) -> tuple[Packed, Result, Array, Array]:
+    """Go on until the stage is over, or `nfev` values have been computed in all."""
     with _sharding.mesh_context((problem, variables)), _tracing(is_flat):
-        loop = loop_from(problem, variables)
-        packed = loop.run(packed, lambda state: state.nfev < nfev)
-        state = loop.state_of(packed)
-        return packed, problem.result(state), loop.iteration.tolerance.grad_norm(state.iterate)
+        stage = packed_stage(problem, variables, name)
+        packed = stage.run(packed, lambda summary: summary.nfev < nfev)
+        summary = stage.state(packed).summary
+        grad_norm = problem.iteration(summary.iterate.x).tolerance.grad_norm(summary.iterate)
+        return packed, problem.result(summary), grad_norm, summary.phase

@@ -9,22 +9,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import _cache, _sharding, _signature, _traced, _vectors
+from jaxcg._base import _cache, _cost, _sharding, _signature, _traced, _vectors
 from jaxcg._base._result import History, Result
 from jaxcg._base._status import Status
 from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Vector
-from jaxcg._core import _loop
+from jaxcg._base._xla import is_distributed
 from jaxcg._core._iteration import Iteration
-from jaxcg._core._state import DONE, SolveState
+from jaxcg._core._loop import Loop
+from jaxcg._core._state import DONE, FINISHING, Summary
+from jaxcg._curvature._dense import MOST_VARIABLES
 from jaxcg._direction import _warm_start
+from jaxcg._finish import _finish
 from jaxcg._problem import (
     _bounds,
     _curvature,
     _monitor,
     _objective,
     _outputs,
+    _stages,
     _tuning,
     _user_rules,
     _variables,
@@ -34,6 +38,7 @@ from jaxcg._problem._bounds import Bounds
 from jaxcg._problem._layout import Layout
 from jaxcg._problem._objective import TracedObjective
 from jaxcg._problem._options import Options
+from jaxcg._problem._stages import FINISH, ITERATION, Stage
 from jaxcg._problem._user_rules import UserRules
 from jaxcg._problem._variables import Frame
 
@@ -41,6 +46,7 @@ _WITHOUT_REVERSE_MODE = (
     'Pass jac="forward" to accept that, or your own gradient as jac=, or write the loop as a '
     "lax.scan of fixed length."
 )
+_MOST_VECTORISED = 10**8  # The cost of all products together, which bounds the memory they take.
 
 
 def as_arguments(fun: Any, args: Any) -> tuple[Any, ...]:
@@ -95,7 +101,7 @@ class TracedProblem:
             return iteration
         line = _monitor.ProgressLine()
 
-        def monitor(state: SolveState, moved: Array) -> Array:
+        def monitor(state: Summary, moved: Array) -> Array:
             result = self.result(state._replace(history=None, curvature=None))
             stop = jnp.zeros_like(moved)
             if options.progress:
@@ -107,37 +113,69 @@ class TracedProblem:
 
         return dataclasses.replace(iteration, monitor=monitor)
 
-    def init(self, variables: list[Array]) -> SolveState:
-        """The state of a solve that has yet to evaluate its start."""
+    def finish(self, variables: list[Array]) -> _finish.Finish:
+        """The finish of a solve from this start."""
+        objective, x = self.objective, self.layout.pack(variables)
+        at_once = all(map(_cost.vectorises, objective.programs)) and not any(map(is_distributed, x))
+        n = _vectors.dimension(x)
+        at_once &= n <= MOST_VARIABLES and objective.cost * n <= _MOST_VECTORISED
+        exact = objective.expand if objective.has_exact_products(x) else None
+        return _finish.make(self.iteration(x), x, objective.evaluate, exact, at_once)
+
+    def stage_names(self, variables: list[Array]) -> tuple[str, ...]:
+        """The stages that a solve may go through, in order."""
+        if self.options.gtol is not None and self.options.ftol is None:
+            return (ITERATION,)
+        is_free = self.options.leaves_the_choice and self.rules.preconditioner is None
+        objective = self.objective
+        is_plain = objective.mode == _objective.REVERSE and _cost.vectorises(
+            *objective.programs[:1]
+        )
+        if is_free and is_plain and _tuning.suits_newton(variables):
+            return FINISH, ITERATION
+        return ITERATION, FINISH
+
+    def stage(self, name: str, variables: list[Array]) -> Stage:
+        if name == FINISH:
+            return self.finish(variables)
+        return Loop(self.iteration(self.layout.pack(variables)), self.objective)
+
+    def init(self, variables: list[Array]) -> Summary:
+        """A solve that has yet to evaluate its start."""
         with _sharding.mesh_context((self, variables)):
             x, (value, aux, *_) = self.layout.pack(variables), self.objective.fun.zeros()
-            zero = jnp.zeros((), _vectors.scalar_dtype((x, value)))
-            typed = functools.partial(
-                _sharding.typed, _sharding.explicit_mesh(x), _sharding.varying_axes(x)
-            )
-            iteration, zero, curvature = self.iteration(x), typed(zero), None
+            zero = _sharding.typed_like(x, jnp.zeros((), _vectors.scalar_dtype((x, value))))
+            iteration, curvature = self.iteration(x), None
             if self.options.keeps_curvature:
                 empty = _warm_start.learnt(iteration.direction_rule.init(x, zero))
                 curvature = _curvature.conform(self.options.curvature, empty)
-            return typed(iteration.init(x, aux, zero, curvature))
+            summary = iteration.init(x, aux, zero, curvature)
+            if self.stage_names(variables)[0] == FINISH:
+                summary = summary._replace(phase=jnp.full_like(summary.phase, FINISHING))
+            return _sharding.typed_like(x, summary)
 
-    def solve(self, state: SolveState, until: Array | None = None) -> SolveState:
-        """Run to the end, or until `until` iterations are complete."""
-        iteration = self.iteration(state.iterate.x)
-        with _sharding.mesh_context((self, state)):
-            new = _loop.solve(iteration, self.objective, state, until)
+    def solve(self, variables: list[Array]) -> Result:
+        """The result from this start, by one compiled loop."""
+        first = self.init(variables)
+        with _sharding.mesh_context((self, variables)):
+            stages = [self.stage(name, variables) for name in self.stage_names(variables)]
+            last = _stages.solve(stages, first)
+        self.close_progress_line(first, last)
+        return self.result(last)
+
+    def close_progress_line(self, before: Summary, after: Summary) -> None:
+        """End the line, if there is one and the solve has ended between these two."""
         if self.options.progress:
-            ended = (new.phase == DONE) & (state.phase != DONE)
-            norm = iteration.tolerance.grad_norm(new.iterate)
-            _monitor.ProgressLine().close(self.result(new), norm, ended)
-        return new
+            ended = (after.phase == DONE) & (before.phase != DONE)
+            norm = self.iteration(after.iterate.x).tolerance.grad_norm(after.iterate)
+            _monitor.ProgressLine().close(self.result(after), norm, ended)
 
-    def result(self, state: SolveState) -> Result:
+    def result(self, state: Summary) -> Result:
         """The result so far, with `x` and `jac` as lists of variables."""
         return result_of(state, self.layout.unpack, self.value_dtype)
 
 
-def result_of(state: SolveState, unpack: Callable[[Vector], Any], value_dtype: Any) -> Result:
+def result_of(state: Summary, unpack: Callable[[Vector], Any], value_dtype: Any) -> Result:
     point, history = state.iterate, None
     if state.history is not None:
         with _cache.without_debug_checks():

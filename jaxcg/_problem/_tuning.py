@@ -21,6 +21,10 @@ _LONG_MEMORIES = (256, 192, 128, 96, 64, 48, 32)
 _CHEAP_PER_VARIABLE, _CHEAP_OVERHEAD = 24, 500
 _LARGE = 2**16  # From this many variables on, passes over memory set the time of a cheap objective.
 
+# Newton's method needs about a quarter of the evaluations that L-BFGS needs, and a product costs a
+# fraction of one. So up to this many variables it is the faster, as `benchmarks.newton` measures.
+_NEWTON_VARIABLES = 12
+
 # In entries moved, if a wait takes 20 µs and memory moves 2 TB/s. Neither has been measured.
 _COST_OF_A_WAIT = 10**7
 
@@ -49,6 +53,11 @@ class Tuning(NamedTuple):
         if not isinstance(rule, Lbfgs):
             return FOR_CONJUGACY
         return FOR_CHEAP_VALUES if self.has_cheap_values else FOR_QUASI_NEWTON
+
+
+def suits_newton(x: Vector) -> bool:
+    """Whether a solve is quicker if it begins with the finish."""
+    return _vectors.dimension(x) <= _NEWTON_VARIABLES
 
 
 def usual_memory(x: Vector, at_any_size: bool) -> int:

@@ -19,8 +19,9 @@ from jaxcg._base import _cache, _device
 from jaxcg._base._status import Status
 from jaxcg._base._structure import static_field
 from jaxcg._core._point import Trial
-from jaxcg._core._state import DONE, SolveState
+from jaxcg._core._state import DONE, FINISHING, SolveState, Summary
 from jaxcg._core._stepper import Solve, Stepper
+from jaxcg._finish import _finish
 from jaxcg._problem import _bounds, _user_rules
 from jaxcg._problem._bounds import Bounds
 from jaxcg._problem._layout import Layout
@@ -28,6 +29,8 @@ from jaxcg._problem._options import Options
 from jaxcg._problem._tuning import Tuning
 from jaxcg._problem._user_rules import UserRules
 from jaxcg.linesearch._state import SEARCHING, SearchState
+
+Observe = Callable[[np.ndarray, float, np.ndarray], Status | None]
 
 
 class HostObjective(Protocol):
@@ -58,15 +61,13 @@ class _Setup:
     bounds: Bounds | None
     value_dtype: Any = static_field()
     has_cheap_values: bool = static_field()
-    gradient_eps: float = static_field()
 
     def stepper(self, x: list[Array]) -> Stepper:
         strategy = self.rules.insert_formula(self.options.strategy)
         options = dataclasses.replace(self.options, strategy=strategy)
         domain = _bounds.domain(self.bounds, Layout.of(x), x)
         tuning = Tuning(0, self.has_cheap_values, keeps_probes=True)
-        iteration = options.iteration(x, self.value_dtype, None, domain, tuning)
-        return Stepper(dataclasses.replace(iteration, gradient_eps=self.gradient_eps))
+        return Stepper(options.iteration(x, self.value_dtype, None, domain, tuning))
 
 
 def solve(
@@ -74,7 +75,7 @@ def solve(
     x0: np.ndarray,
     options: Options,
     bounds: Bounds | None,
-    observe: Callable[[np.ndarray, float, np.ndarray], Status | None],
+    observe: Observe,
 ) -> Solution:
     """Minimise from `x0`.
 
@@ -88,14 +89,26 @@ def solve(
             bounds,
             objective.value_dtype,
             objective.has_cheap_values,
-            objective.gradient_eps,
         )
         setup = jax.device_put(setup)
+    summary = _transition(_init, setup)(x0)
+    while (phase := int(summary.phase)) != DONE:
+        if phase == FINISHING:
+            summary = _run_finish(objective, setup, summary, x0, observe)
+        else:
+            summary = _iterate(objective, setup, summary, observe)
+    return Solution(*_iterate_of(summary), Status(int(summary.status)), int(summary.nit))
+
+
+def _iterate(
+    objective: HostObjective, setup: _Setup, summary: Summary, observe: Observe
+) -> Summary:
     begin, record, finish_search, resume = (
         _transition(step, setup) for step in (_begin, _record, _finish_search, _resume)
     )
-    (solve, x), nit, unknown = begin(x0), 0, np.zeros_like(x0)
-    while int(solve.state.phase) != DONE:
+    (solve, x), nit = begin(summary), int(summary.nit)
+    unknown = np.zeros(x.shape)
+    while int(solve.state.phase) < FINISHING:
         point, needs_gradient = np.asarray(x), True
         value = objective.value(point)
         if solve.search.probing:
@@ -111,7 +124,38 @@ def solve(
         ending = observe(*_iterate_of(solve.state)) if moved else None
         if ending is not None or solve.state.paused:
             solve, x = resume(solve, np.int32(Status.RUNNING if ending is None else ending))
-    return Solution(*_iterate_of(solve.state), Status(int(solve.state.status)), nit)
+    return solve.summary
+
+
+def _run_finish(
+    objective: HostObjective, setup: _Setup, summary: Summary, x0: np.ndarray, observe: Observe
+) -> Summary:
+    """The finish calls the objective from inside its loops, so JAX runs those in Python."""
+    settings = jax.enable_x64.value, jax.default_device.value
+
+    @contextlib.contextmanager
+    def as_the_user_has_it() -> Iterator[None]:
+        with jax.disable_jit(False), jax.enable_x64(settings[0]), jax.default_device(settings[1]):
+            yield
+
+    def evaluate(x: list[Array]) -> tuple[list[Array], tuple[Array, None]]:
+        point = np.asarray(x[0])
+        with as_the_user_has_it():
+            value, grad = objective.value(point), objective.gradient(point)
+        return [jnp.asarray(grad)], (jnp.asarray(value, float), None)
+
+    with _on_host(), jax.disable_jit(), _cache.without_debug_checks():
+        iteration, eps = setup.stepper(summary.iterate.x).iteration, objective.gradient_eps
+        finish = _finish.make(iteration, [jnp.asarray(x0)], evaluate, None, gradient_eps=eps)
+        state = finish.begin(summary)
+        while finish.is_due(state.summary):
+            nit, state = state.summary.nit, (finish.resume if state.paused else finish.round)(state)
+            summary, moved = state.summary, bool(state.summary.nit > nit)
+            with as_the_user_has_it():
+                ending = observe(*_iterate_of(summary)) if moved else None
+            if ending is not None and int(summary.status) != Status.CONVERGED:
+                return summary._replace(phase=jnp.int32(DONE), status=jnp.int32(ending))
+    return summary
 
 
 @contextlib.contextmanager
@@ -120,7 +164,7 @@ def _on_host() -> Iterator[None]:
         yield
 
 
-def _iterate_of(state: SolveState) -> tuple[np.ndarray, float, np.ndarray]:
+def _iterate_of(state: SolveState | Summary) -> tuple[np.ndarray, float, np.ndarray]:
     point = state.iterate
     return np.array(point.x[0]), float(point.value), np.array(point.gradient[0])
 
@@ -135,9 +179,13 @@ def _transition(function: Callable[..., Any], setup: _Setup) -> Callable[..., An
     return call
 
 
-def _begin(setup: _Setup, x: Array) -> tuple[Solve, Array]:
-    stepper = setup.stepper([x])
-    solve = stepper.begin(stepper.iteration.init([x], None, jnp.zeros((), x.dtype)))
+def _init(setup: _Setup, x: Array) -> Summary:
+    return setup.stepper([x]).iteration.init([x], None, jnp.zeros((), x.dtype))
+
+
+def _begin(setup: _Setup, summary: Summary) -> tuple[Solve, Array]:
+    stepper = setup.stepper(summary.iterate.x)
+    solve = stepper.begin(stepper.iteration.begin(summary))
     return solve, stepper.next_point(solve)[0]
 
 

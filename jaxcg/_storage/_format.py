@@ -13,10 +13,10 @@ import jax.numpy as jnp
 
 from jaxcg._base._result import History
 from jaxcg._base._status import Status
+from jaxcg._core import _progress
 from jaxcg._core._divergence import StartingPoint
 from jaxcg._core._point import EvaluatedPoint
-from jaxcg._core._state import DONE, ITERATING, BestPoint, SolveState
-from jaxcg._core._stopping import _progress
+from jaxcg._core._state import DONE, ITERATING, BestPoint, SolveState, Summary
 from jaxcg._direction._conjugate_gradient import ConjugateGradientState
 from jaxcg._direction._diagonal import DiagonalScaling
 from jaxcg._direction._history import PairHistory
@@ -27,7 +27,7 @@ from jaxcg._direction._scaled import ScaledState
 from jaxcg.linesearch._conditions import HagerZhangState
 from jaxcg.linesearch._state import SearchMemory
 
-VERSION, STEP_VERSION = 3, 1
+VERSION, STEP_VERSION = 3, 2
 
 # From a name to an array, or to a list with one for each variable, or to the user's tree `aux`.
 Parts = dict[str, Any]
@@ -49,7 +49,8 @@ GAMMAS, SCALES = "curvature.gammas", "curvature.scales"
 KEPT = "kept_curvature."  # The keys of `result.curvature` follow it.
 HAGER_ZHANG = _names("line_search.", "weight average approximate descent")
 
-_CONTROL = _names("step.", "phase paused status")
+_CONTROL = _names("step.", "phase paused status noise last_value least_gain")
+FINISH = "step.finish"  # The arrays of the finish, if the solve has one.
 _SEARCH = [f"step.search.{field}" for field in SearchMemory._fields[:-1]]
 _RESTART = [f"step.restart.{field}" for field in RestartState._fields]
 _PROGRESS = [f"step.progress.{field}" for field in _progress.Progress._fields]
@@ -86,7 +87,8 @@ def to_parts(run: SolveState) -> Parts:
         (HAGER_ZHANG, run.search_memory.rule_state),
         (["status"], [_final_status(run)]),
         ([KEPT + name for name in kept], [[*a] if type(a) is tuple else a for a in kept.values()]),
-        *((_CONTROL, (run.phase, run.paused, run.status)), (_SEARCH, run.search_memory[:-1])),
+        (_CONTROL, (run.phase, run.paused, run.status, run.noise, run.last_value, run.least_gain)),
+        *((_SEARCH, run.search_memory[:-1]), ([FINISH], [run.finish and [*run.finish]])),
         *((_RESTART, rule.restart), (_PROGRESS, run.progress)),
     )
 
@@ -100,8 +102,11 @@ def _final_status(run: SolveState) -> Any:
 def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState:
     """The state. Its step begins again unless this release can go on with it."""
     step = {*_CONTROL, *_SEARCH, *_RESTART, *_PROGRESS}
-    if step_version != STEP_VERSION or step != {name for name in parts if not is_durable(name)}:
-        parts = {**parts, **_fresh_step(parts)}
+    stored = {name for name in parts if not is_durable(name)}
+    if step_version != STEP_VERSION or step != stored - {FINISH}:
+        parts = {name: part for name, part in parts.items() if is_durable(name)} | _fresh_step(
+            parts
+        )
 
     if (history := parts.get("history")) is not None:
         parts = {**parts, "history": _with_all_columns(history)}
@@ -124,15 +129,17 @@ def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState
         if name.startswith(KEPT)
     }
     line_search = HagerZhangState(*read(HAGER_ZHANG)) if HAGER_ZHANG[0] in parts else ()
+    phase, paused, status, *of_finish = read(_CONTROL)
+    point, start = EvaluatedPoint(*read(POINT)), StartingPoint(*read(START))
     return SolveState(
-        EvaluatedPoint(*read(POINT)),
-        Direction._make([*read(DIRECTION), rule, None]),
-        SearchMemory._make([*read(_SEARCH), line_search]),
-        StartingPoint(*read(START)),
-        _progress.Progress(*read(_PROGRESS)),
-        BestPoint(*read(BEST)),
-        *read(_CONTROL + COUNTS),
-    )._replace(curvature=kept or None)
+        *Summary(point, start, phase, status, *read(COUNTS), kept or None, *of_finish),
+        direction=Direction._make([*read(DIRECTION), rule, None]),
+        search_memory=SearchMemory._make([*read(_SEARCH), line_search]),
+        progress=_progress.Progress(*read(_PROGRESS)),
+        best=BestPoint(*read(BEST)),
+        paused=paused,
+        finish=tuple(parts.get(FINISH, ())) or None,
+    )
 
 
 def _with_all_columns(history: Any) -> Any:
@@ -148,7 +155,7 @@ def _fresh_step(parts: Mapping[str, Any]) -> Parts:
     zero, count = jnp.zeros_like(point.value), jnp.zeros_like(status)
     phase = jnp.where(status == int(Status.RUNNING), count + ITERATING, DONE)
     return named(
-        (_CONTROL, (phase, count > 0, status)),
+        (_CONTROL, (phase, count > 0, status, zero, zero + jnp.inf, zero + jnp.inf)),
         (_SEARCH, (point.value, jnp.abs(parts["start.value"]), zero, zero + jnp.inf)),
         (_RESTART, (count, count)),
         (_PROGRESS, _progress.init(point)),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxcg._autodiff import _modulus
+from jaxcg._base import _modulus
 from jaxcg._base._jaxpr import ClosedJaxpr, jaxpr_as_fun
 
 pytestmark = pytest.mark.quick

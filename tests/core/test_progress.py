@@ -4,9 +4,9 @@ import types
 
 import jax.numpy as jnp
 import pytest
+from jaxcg._core._stopping import _progress
 
 from jaxcg._core._point import EvaluatedPoint
-from jaxcg._core._stopping import _progress
 from jaxcg.linesearch._state import ACCEPTED, LOWERED
 
 pytestmark = pytest.mark.quick

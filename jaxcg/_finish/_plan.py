@@ -1,0 +1,103 @@
+"""What both forms of Newton's method share: the plan for a step, and the limits of precision."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import _vectors
+from jaxcg._base._vectors import Vector, entrywise
+from jaxcg._core._divergence import SINGLE
+from jaxcg._core._domain import Domain
+from jaxcg._core._point import EvaluatedPoint
+from jaxcg._core._tolerance import least_share
+from jaxcg.linesearch._noise import LEAST_ROUNDING
+
+_LONG_STEP = 1 / 64  # A step that is this share of a variable shows that nothing holds it in place.
+ESCAPE_GAIN = 0.1  # The first step off a saddle aims to gain this share of the values' range.
+ESCAPE_SHRINK = -0.25  # The next, if that fails, is shorter and goes the other way.
+
+
+class Plan(NamedTuple):
+    """The next step, and what the quadratic model says of the point."""
+
+    step: Vector
+    gain: Array  # What the step should gain.
+    noise: Array  # The rounding error in the value, with the effect of rounding the variables.
+    status: Array  # `RUNNING`; `CONVERGED` at a minimum; or `STALLED` if the method gives up.
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """What stays the same throughout a finish.
+
+    Attributes:
+        origin: The point at which the whole solve began.
+        eps: The relative precision of values.
+        gradient_eps: That of gradients, but no worse than in float32.
+        product_eps: That of products with the Hessian.
+        at_once: Whether a small Hessian's products should be vectorised.
+    """
+
+    domain: Domain
+    origin: Vector
+    ftol: Any
+    eps: float
+    gradient_eps: float
+    product_eps: float
+    at_once: bool
+
+    @property
+    def fine_eps(self) -> float:
+        """`eps`, except that half precision excuses no more than float32 does."""
+        return min(self.eps, SINGLE)
+
+    def allowance(self, point: EvaluatedPoint, noise: Array) -> Array:
+        """The gain that a success may leave."""
+        if self.ftol is None:
+            return noise
+        return noise + jnp.asarray(self.ftol, noise.dtype) * abs(point.value)
+
+    def value_noise(self, value: Array) -> Array:
+        """The least rounding error of a value. Near underflow it has no digits at all."""
+        return LEAST_ROUNDING * self.eps * abs(value) + jnp.finfo(value.dtype).tiny / self.fine_eps
+
+    def rounding(self, point: EvaluatedPoint, x: Vector, roots: Vector) -> Array:
+        """What rounding `x` costs, if `roots` are those of the Hessian's diagonal."""
+        errors = [max(_vectors.eps_of(block), self.fine_eps) / 2 for block in point.x]
+        terms = entrywise(lambda x, root, error: error * root * x, x, roots, errors)
+        cost = _vectors.dot(point.value.dtype, terms, terms)
+        # A negative value may be on its way down a valley that is too narrow for the precision.
+        return jnp.where(point.value < 0, jnp.minimum(cost, -(self.eps**0.5) * point.value), cost)
+
+    def is_loose(self, value: Array, noise: Array, position: Array, slope: Array) -> Array:
+        """Whether curvature fails to hold a coordinate, in units in which that curvature is 1.
+
+        So it is if Newton's step is long, or if the coordinate is worth nothing to the value.
+        """
+        # This is the noise if the value is all noise, and otherwise next to nothing.
+        unresolved = noise * (noise / (abs(value) + noise))
+        least = jnp.sqrt(least_share(self.eps) * abs(value) + unresolved).astype(slope.dtype)
+        return _LONG_STEP * abs(position) <= jnp.maximum(abs(slope), least)
+
+    def cancelling(self, x: Vector, step: Vector) -> Vector:
+        """The step, changed to end at exactly zero wherever it nearly does.
+
+        Floating point has no last digit near zero, so steps alone would never arrive there.
+        """
+        share = self.fine_eps ** (1 / 3)
+        return entrywise(lambda x, s: jnp.where(abs(x + s) <= share * abs(x), -x, s), x, step)
+
+
+def value_range(value: Array, first_value: Array) -> Array:
+    """The size of the values that the solve has seen, or 1 if all were zero."""
+    size = abs(value) + abs(first_value - value)
+    return jnp.where(size > 0, size, 1)
+
+
+def fall(point: EvaluatedPoint, trial: EvaluatedPoint) -> tuple[Array, Array]:
+    """How far the value has fallen: as the values show, and by the trapezoid rule on the slopes."""
+    step, slopes = _vectors.subtract(trial.x, point.x), _vectors.add(point.gradient, trial.gradient)
+    terms = entrywise(lambda s, g: jnp.where(s == 0, 0, s * g), step, slopes)
+    return point.value - trial.value, -_vectors.reduce(point.value.dtype, sums=[terms])[0] / 2

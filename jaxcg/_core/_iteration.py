@@ -217,6 +217,7 @@ class Iteration:
             return False
         point, fall = state.iterate, -search.step * search.line.start.slope
         is_small = moved & (fall <= self.tolerance.least_fall(point, self.eps))
+        is_small &= jnp.isinf(state.last_value)  # After a finish has failed, it goes all the way.
         # At its limit, a solve is worth a verdict unless it was still gaining fast.
         is_gaining = moved & (fall > self.eps**0.5 * abs(point.value)) & (state.progress.idle == 0)
         is_gaining &= fall > self.eps * abs(state.start.value - point.value)

@@ -47,7 +47,7 @@ class State(NamedTuple):
 class ManyVariables:
     setting: Setting
 
-    def most_products(self, x: Vector) -> int:
+    def least_products(self, x: Vector) -> int:
         """The products that a round needs to be of any use."""
         return _iterative.SAMPLES * _iterative.MOST_SWEEPS + 2 * _SEARCH_PRODUCTS
 
@@ -67,7 +67,7 @@ class ManyVariables:
         trial: EvaluatedPoint,
         product: Operator,
         may_move: Array,
-        most_products: Array,
+        most_products: Array | int,
     ) -> tuple[State, Array, Array]:
         """The state after this trial, whether to move there, and the products that it took."""
         plan = state.plan
@@ -80,7 +80,7 @@ class ManyVariables:
         state = state._replace(passes=state.passes & ~is_lower)
 
         examines = moves & ~state.leaves_saddle & (state.steps < _MOST_STEPS)
-        budget = jnp.where(examines, most_products, 0)
+        budget = jnp.where(examines, most_products, 0).astype(jnp.int32)
         examined, products = self._examine(state, summary, trial, product, budget)
         handed_back = state._replace(
             plan=plan._replace(status=plan.status * 0 + int(Status.STALLED))
@@ -120,7 +120,7 @@ class ManyVariables:
 
         sweeps = jnp.minimum(budget, _iterative.MOST_SWEEPS)
         scales, products = _iterative.scales(hessian, point.x, sweeps)
-        rounding = self._rounding(scales, point, point.x)
+        rounding = setting.rounding(point, point.x, _roots(scales))
         noise = _CONDITION * least_share(setting.eps) * abs(f)
         noise += jnp.maximum(setting.value_noise(f), summary.noise) + rounding
         allowance = setting.allowance(point, noise)
@@ -194,17 +194,23 @@ class ManyVariables:
             ~is_level & (hidden > gain), (_vectors.scale(size, soft), hidden), (step, gain)
         )
 
-    def _rounding(self, scales: Vector, point: EvaluatedPoint, x: Vector) -> Array:
-        roots = entrywise(lambda scale: jnp.where(scale > 0, 1 / scale, 0), scales)
-        return self.setting.rounding(point, x, roots)
+    def roots(self, state: State) -> Vector:
+        """About the square roots of the Hessian's diagonal."""
+        return _roots(state.scales)
 
-    def flat_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> tuple[Vector, Any]:
-        """The vector's entries for the flat variables, and what rounding those costs."""
+    def flat_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
+        """The vector's entries for the variables that curvature does not hold."""
 
-        def entry(v: Array, x: Array, g: Array, scale: Array) -> Array:
-            is_loose = self.setting.is_loose(point.value, state.plan.noise, x / scale, g * scale)
+        size, noise = abs(point.value), state.plan.noise
+        # The second term is the noise if the value is all noise, and otherwise next to nothing.
+        least = jnp.sqrt(least_share(self.setting.eps) * size + noise * (noise / (size + noise)))
+
+        def entry(v: Array, x: Array, g: Array, scale: Array, least: Array) -> Array:
+            is_loose = _plan.LONG_STEP * abs(x) <= scale * jnp.maximum(abs(g * scale), least)
             return jnp.where((scale == 0) | is_loose, v, 0)
 
-        part = entrywise(entry, vector, point.x, point.grad, state.scales)
-        part = self.setting.domain.free_part(point.x, point.gradient, part)
-        return part, self._rounding(state.scales, point, part)
+        return entrywise(entry, vector, point.x, point.grad, state.scales, least)
+
+
+def _roots(scales: Vector) -> Vector:
+    return entrywise(lambda scale: jnp.where(scale > 0, 1 / scale, 0), scales)

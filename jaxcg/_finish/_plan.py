@@ -11,10 +11,9 @@ from jaxcg._base._vectors import Vector, entrywise
 from jaxcg._core._divergence import SINGLE
 from jaxcg._core._domain import Domain
 from jaxcg._core._point import EvaluatedPoint
-from jaxcg._core._tolerance import least_share
 from jaxcg.linesearch._noise import LEAST_ROUNDING
 
-_LONG_STEP = 1 / 64  # A step that is this share of a variable shows that nothing holds it in place.
+LONG_STEP = 1 / 64  # A step that is this share of a variable shows that nothing holds it in place.
 ESCAPE_GAIN = 0.1  # The first step off a saddle aims to gain this share of the values' range.
 ESCAPE_SHRINK = -0.25  # The next, if that fails, is shorter and goes the other way.
 
@@ -53,6 +52,17 @@ class Setting:
         """`eps`, except that half precision excuses no more than float32 does."""
         return min(self.eps, SINGLE)
 
+    def sizes(self, x: Vector, zero: float = 0.0) -> Vector:
+        """`|x|`, plus what stands in for that near zero: the size at the start, up to 1.
+
+        A start of at most `zero` says nothing of a size.
+        """
+        return entrywise(
+            lambda x, x0: abs(x) + jnp.where(abs(x0) <= zero, 1, jnp.fmin(abs(x0), 1)),
+            x,
+            self.origin,
+        )
+
     def allowance(self, point: EvaluatedPoint, noise: Array) -> Array:
         """The gain that a success may leave."""
         if self.ftol is None:
@@ -70,16 +80,6 @@ class Setting:
         cost = _vectors.dot(point.value.dtype, terms, terms)
         # A negative value may be on its way down a valley that is too narrow for the precision.
         return jnp.where(point.value < 0, jnp.minimum(cost, -(self.eps**0.5) * point.value), cost)
-
-    def is_loose(self, value: Array, noise: Array, position: Array, slope: Array) -> Array:
-        """Whether curvature fails to hold a coordinate, in units in which that curvature is 1.
-
-        So it is if Newton's step is long, or if the coordinate is worth nothing to the value.
-        """
-        # This is the noise if the value is all noise, and otherwise next to nothing.
-        unresolved = noise * (noise / (abs(value) + noise))
-        least = jnp.sqrt(least_share(self.eps) * abs(value) + unresolved).astype(slope.dtype)
-        return _LONG_STEP * abs(position) <= jnp.maximum(abs(slope), least)
 
     def cancelling(self, x: Vector, step: Vector) -> Vector:
         """The step, changed to end at exactly zero wherever it nearly does.

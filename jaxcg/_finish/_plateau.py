@@ -4,7 +4,7 @@ Derivatives cannot tell a minimum that is really flat from a plateau on which an
 underflowed. Values further off can. The look tries `t = 0`, and then `t = 2`. If only the first
 differs from the value at `x`, then `x` is on a plateau, whose edge it finds by bisection.
 
-- Any value that is clearly lower ends the look, and Newton's method goes on from there.
+- Any value that is clearly lower ends the look, and the solve goes on from there.
 - If the objective still falls just beyond the edge, it is on a tail that has no minimiser.
 - If it is level there, as past the corner of a hinge, the minimum is real.
 
@@ -18,16 +18,21 @@ from jax import Array
 
 from jaxcg._base._status import first_of
 
-# The trials, in order.
-INWARD, _OUTWARD, _BISECTING, _BEYOND_EDGE, OVER = 0, 1, 2, 10, 11
-
-_OCTAVES = 32.0  # The edge is sought down to t = 2⁻³². Eight bisections place it within 9%.
-_BEYOND = 1.15  # The multiple of the edge's `t` at which a tail must still fall.
+_INWARD, _OUTWARD, _BISECTING, _BEYOND_EDGE, OVER = 0, 1, 2, 17, 18  # The trials, in order.
+_OCTAVES = 64.0  # The edge is sought down to t = 2⁻⁶⁴. Fifteen bisections place it within 0.2%.
 _CLEARLY = 16.0  # Times the noise, a change in value that is real.
 _EDGE = (
     1e-5  # The edge is where the rise is this share of that at `t = 0`, or √eps if that is less.
 )
-_DOMINANT = 0.5  # Of the noise. A flat part whose rounding costs more is worth dropping.
+# A hinge of degree p ends p times as far beyond the edge as its tangent does. So many times as far
+# out, a cubic hinge has no slope left, while an exponential has 3% of it.
+_BEYOND, _TAIL_SLOPE = 3.5, 1e-3
+_DOMINANT = (
+    64.0  # A flat part that causes this many times more noise than the rest hides the value.
+)
+
+# What a trial can show. After `UNCLEAR` there is no success.
+NOTHING, BETTER, TAIL, UNCLEAR = range(4)
 
 
 class Look(NamedTuple):
@@ -35,41 +40,74 @@ class Look(NamedTuple):
     height: Array  # The rise at `t = 0`.
     inside: Array  # log₂ t at the last trial that was clearly higher than `x`,
     outside: Array  # and at the last that was not.
+    edge_rise: Array  # The rise at `inside`,
+    edge_slope: Array  # and the slope there.
 
     @property
     def t(self) -> Array:
+        reach = jnp.where(self.edge_slope < 0, self.edge_rise / -self.edge_slope, 0)
         choices = [
-            (self.stage == INWARD, 0),
+            (self.stage == _INWARD, 0),
             (self.stage == _OUTWARD, 2),
-            (self.stage == _BEYOND_EDGE, _BEYOND * jnp.exp2(self.outside)),
+            (self.stage == _BEYOND_EDGE, jnp.exp2(self.outside) + _BEYOND * reach),
         ]
         return first_of(choices, otherwise=jnp.exp2((self.inside + self.outside) / 2))
 
 
+class Sighting(NamedTuple):
+    """What a trial has shown."""
+
+    rise: Array  # The change in value. It is NaN if the trial is not finite.
+    slope: Array  # Along `u`.
+    size: Array  # Of the value at `x`,
+    noise: Array  # and its noise.
+    noise_ratio: Array  # What rounding `u` costs, over what all other rounding does.
+
+
 def begin(zero: Array) -> Look:
-    return Look(zero.astype(jnp.int32) + INWARD, zero, zero - _OCTAVES, zero)
+    return Look(zero.astype(jnp.int32) + _INWARD, zero, zero - _OCTAVES, zero, zero, zero)
 
 
-def is_better(look: Look, rise: Array, noise: Array, rounding: Array) -> Array:
-    """Whether to move to a trial. `rounding` is the part of the noise that `u` causes."""
-    sheds_noise = (look.stage == INWARD) & (rounding > _DOMINANT * noise)
-    return rise < jnp.where(sheds_noise, _CLEARLY * noise, -_CLEARLY * noise)
+def is_lower(rise: Array, noise: Array) -> Array:
+    return rise < -_CLEARLY * noise
 
 
-def advance(look: Look, rise: Array, slope: Array, noise: Array, eps: float) -> tuple[Look, Array]:
-    """The look after a trial that was no better, and whether that has shown a tail.
+def is_noise(value: Array, noise: Array) -> Array:
+    return abs(value) <= _CLEARLY * noise
 
-    `rise` is the change in value, which is NaN if that is not finite. `slope` is that along `u`.
+
+def advance(look: Look, seen: Sighting, is_inert: Array, eps: float) -> tuple[Look, Array]:
+    """The look after a trial, and what that has shown.
+
+    `is_inert` says that the variables in `u` have no effect at all at `x`. No symmetry explains
+    that, so they must have none elsewhere either, unless a hinge or a rise on both sides shows.
     """
-    height = jnp.where((look.stage == INWARD) & jnp.isfinite(rise), rise, look.height)
-    is_level = rise <= jnp.maximum(_CLEARLY * noise, min(_EDGE, eps**0.5) * height)
-    is_harmless = jnp.where(look.stage == INWARD, is_level, (look.stage == _OUTWARD) & ~is_level)
-    middle, bisects = (look.inside + look.outside) / 2, look.stage >= _BISECTING
-    # The slope that rounding leaves on a hinge is about eps² of its height.
-    is_tail = (look.stage == _BEYOND_EDGE) & (look.t * slope < -(eps**1.5) * height)
-    return Look(
+    is_inward, is_outward = look.stage == _INWARD, look.stage == _OUTWARD
+    height = jnp.where(is_inward & jnp.isfinite(seen.rise), seen.rise, look.height)
+    edge = min(_EDGE, eps**0.5) * height
+    edge = jnp.where(is_outward, jnp.minimum(edge, eps**0.5 * seen.size), edge)
+    is_level = seen.rise <= jnp.maximum(_CLEARLY * seen.noise, edge)
+    is_unchanged = is_level & (~is_inert | (seen.slope == 0))
+    rises = jnp.where(is_inert, (seen.slope > 0) | (~is_level & (seen.rise > 0)), ~is_level)
+    is_harmless = (is_inward & is_unchanged) | (is_outward & rises)
+
+    still_falls = seen.slope < _TAIL_SLOPE * look.edge_slope
+    is_tail = (look.stage == _BEYOND_EDGE) & jnp.where(look.edge_slope < 0, still_falls, is_inert)
+    middle = (look.inside + look.outside) / 2
+    is_inside = (look.stage >= _BISECTING) & ~is_level
+    new = Look(
         stage=jnp.where(is_harmless, OVER, look.stage + 1),
         height=height,
-        inside=jnp.where(bisects & ~is_level, middle, look.inside),
-        outside=jnp.where(bisects & is_level, middle, look.outside),
-    ), is_tail
+        inside=jnp.where(is_inside, middle, look.inside),
+        outside=jnp.where((look.stage >= _BISECTING) & is_level, middle, look.outside),
+        edge_rise=jnp.where(is_inside, seen.rise, look.edge_rise),
+        edge_slope=jnp.where(is_inside, seen.slope, look.edge_slope),
+    )
+    is_blurred = is_inward & (seen.noise_ratio > _DOMINANT)
+    findings = [
+        (is_lower(seen.rise, seen.noise), BETTER),
+        (is_blurred & (seen.rise < seen.noise), BETTER),
+        (is_blurred & is_level, UNCLEAR),
+        (is_tail, TAIL),
+    ]
+    return new, first_of(findings, otherwise=jnp.full_like(look.stage, NOTHING))

@@ -80,7 +80,8 @@ def test_float32_agrees_with_it_or_is_flagged(name):
 def test_logistic_and_poisson_fits_on_raw_columns_agree_with_statsmodels(dtype, rtol):
     @jax.jit
     def stderr(x, fit):
-        return jaxcg.uncertainty(lambda x: _raw_fits.ROWS * _raw_fits.objective(x, fit), x).stderr
+        fun = lambda x: _raw_fits.ROWS * _raw_fits.objective(x, fit)  # noqa: E731
+        return jaxcg.uncertainty(fun, x, kind="likelihood").stderr
 
     for seed in (24 * turn + 12 + model for turn in range(3) for model in (2, 3)):
         fit = _raw_fits.generate(seed)
@@ -149,7 +150,8 @@ def test_sharded_data_variables_and_batches():
     weights = jax.device_put(np.arange(1.0, 5), rows)
 
     def stderr(x, weights):
-        return jaxcg.uncertainty(lambda x, w: jnp.sum((w * x) ** 2) / 2, x, weights).stderr
+        fun = lambda x, w: jnp.sum((w * x) ** 2) / 2  # noqa: E731
+        return jaxcg.uncertainty(fun, x, weights, "likelihood").stderr
 
     for found in (stderr(0 * weights, weights), jax.vmap(stderr)(0 * weights, weights)):
         np.testing.assert_allclose(found, 1 / np.arange(1, 5))
@@ -162,7 +164,7 @@ def test_a_saddle_and_data_that_are_nan_are_not_valid():
         return 2 * x[0] ** 2 + bend * x[1] ** 2
 
     for bend, stderr in ((0.5, [0.5, 1]), (-0.5, [0.5, np.nan]), (np.nan, [np.nan] * 2)):
-        errors = jaxcg.uncertainty(fun, np.zeros(2), bend)
+        errors = jaxcg.uncertainty(fun, np.zeros(2), bend, "likelihood")
         np.testing.assert_allclose(errors.stderr, stderr)
         assert errors.valid == (bend > 0)
 
@@ -181,3 +183,76 @@ def test_a_saddle_and_data_that_are_nan_are_not_valid():
 def test_bad_input_is_told_its_cure(fun, x, kind, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxcg.uncertainty(fun, x, kind=kind)
+
+
+@pytest.mark.quick
+def test_there_is_no_default_kind():
+    with pytest.raises(TypeError, match=r'"likelihood".*"residuals".*"weighted"'):
+        jaxcg.uncertainty(lambda x: jnp.sum(x**2), np.zeros(2))
+
+
+@jax.jit
+@jax.vmap
+def of_directions(angle, points):
+    """The errors of a unit vector that is fitted to some points, by all three kinds."""
+
+    def residuals(angle):
+        return (jnp.stack([jnp.cos(angle), jnp.sin(angle)])[None] - points) / 0.1
+
+    return [
+        jaxcg.uncertainty(residuals, angle, kind="residuals"),
+        jaxcg.uncertainty(residuals, angle, kind="weighted"),
+        jaxcg.uncertainty(lambda a: jnp.sum(residuals(a) ** 2) / 2, angle, kind="likelihood"),
+    ]
+
+
+def directions(dtype):
+    """Fifty sets of 25 points, and the angles that fit them best. Each has an error of 0.02."""
+    random = np.random.default_rng(0)
+    points = np.exp(6j * random.random((50, 1))) + 0.1 * random.normal(size=(50, 25, 2)) @ [1, 1j]
+    best = np.angle(points.sum(axis=1))
+    return best.astype(dtype), np.stack([points.real, points.imag], axis=-1).astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_errors_are_valid_only_near_a_minimum(dtype):
+    best, points = directions(dtype)
+    for offset in (0, 0.005):
+        for errors in of_directions(best + offset, points):
+            assert errors.valid.all()
+            np.testing.assert_allclose(errors.stderr, 0.02, rtol=0.35)
+    for offset in (0.04, 1, 3, np.pi):  # The last is the maximum, where Newton's step is zero.
+        assert not any(errors.valid.any() for errors in of_directions(best + offset, points))
+    assert "x is not at a minimum" in str(of_directions(best + 1, points)[0][0])
+
+
+def test_a_batch_takes_an_index_a_slice_and_a_mask():
+    best, points = directions(np.float64)
+    errors = of_directions(best + np.arange(50) % 2, points)[0]
+    assert len(errors) == 50 and errors[4].stderr == errors.stderr[4] and len(errors[:3]) == 3
+    np.testing.assert_array_equal(errors[errors.valid].x, best[::2])
+    with pytest.raises(TypeError, match="one problem"):
+        errors[0][0]
+
+
+def test_the_errors_of_a_decay_do_not_depend_on_its_units():
+    @jax.jit
+    @jax.vmap
+    def of_decays(x, y):
+        t = T.astype(np.float32)
+        return jaxcg.uncertainty(lambda p: p[0] * jnp.exp(-p[1] * t) - y, x, kind="residuals")
+
+    random = np.random.default_rng(0)
+    x = random.uniform(1, 3, (50, 2))
+    shapes = np.exp(-x[:, 1:] * T)
+    jacobians = np.stack([shapes, -x[:, :1] * T * shapes], axis=-1)
+    inverses, noise = np.linalg.pinv(jacobians), 0.01 * random.normal(size=(50, len(T), 1))
+    noise = (noise - jacobians @ inverses @ noise)[..., 0]  # So that `x` is the solution.
+    deviations = np.linalg.norm(noise, axis=1, keepdims=True) / (len(T) - 2) ** 0.5
+    for unit in (1e-30, 1e-18, 1, 1e25):
+        y = unit * (x[:, :1] * shapes + noise)
+        errors = of_decays(np.float32(x * [unit, 1]), np.float32(y))
+        assert errors.valid.all()
+        expected = deviations * np.linalg.norm(inverses, axis=2) * [unit, 1]
+        np.testing.assert_allclose(errors.stderr, expected, rtol=1e-3)
+    assert of_decays(np.float32(x), np.float32(x[:, :1] * shapes)).valid.all()  # Without noise.

@@ -9,10 +9,10 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._autodiff._linear import Operator
 from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector
 from jaxcg._core._domain import is_held
+from jaxcg._curvature._products import Operator
 from jaxcg._problem import _bounds
 from jaxcg._problem._bounds import Bounds
 from jaxcg._problem._layout import Layout

@@ -10,11 +10,12 @@ import dataclasses
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import zero_from_primal
 
 from jaxcg._autodiff import _failure, _solution
-from jaxcg._autodiff._sensitivity import is_absent
+from jaxcg._autodiff._failure import is_absent
 from jaxcg._base import _cache, _checks, _precision, _sharding
 from jaxcg._base._result import Result
 from jaxcg._base._structure import static_field
@@ -80,12 +81,11 @@ def _tangents(
 ) -> dict[str, Any]:
     """The tangents of those fields of the result that have one, with failures as the user chose."""
     mode = settings.on_failure
-    is_wanted = result.success | (mode == _failure.APPROXIMATE)
+    is_wanted = jnp.isfinite(result.fun) if mode == _failure.APPROXIMATE else result.success
     if mode != _failure.NAN:
         inputs = _failure.finite_in_reverse(is_wanted, (d_problem.objective, d_problem.bounds))
         d_problem = dataclasses.replace(d_problem, objective=inputs[0], bounds=inputs[1])
-    is_checked = mode != _failure.APPROXIMATE
-    tangents = _solution.tangents(problem, d_problem, result, settings.rtol, is_wanted, is_checked)
+    tangents = _solution.tangents(problem, d_problem, result, settings.rtol, is_wanted, mode)
     return (_failure.nan_unless if mode == _failure.NAN else _failure.zero_unless)(
         is_wanted, tangents
     )

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxcg._autodiff import _linear
-from jaxcg._base import _modulus, _vectors
-from jaxcg._base._jaxpr import Jaxpr, bodies
+from jaxcg._autodiff import _failure
+from jaxcg._autodiff._failure import is_absent
+from jaxcg._base import _jaxpr, _modulus, _vectors
 from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Vector
+from jaxcg._curvature._products import Operator
 from jaxcg._problem._objective import FORWARD, REVERSE, TracedObjective
 
 _FEW_INPUTS = 1000  # Up to this many, a whole Jacobian is affordable in forward mode.
@@ -25,12 +25,14 @@ class Sensitivity:
     """The objective as `f(x, θ)`, with `θ` and `dθ`, for only those constants that have a tangent.
 
     A zero tangent would not do for the others: data may sit where the derivative is infinite.
+    If `is_wanted` is given, a problem for which it is false adds no NaN to a cotangent of `θ`.
     """
 
     objective: TracedObjective
     moving: list[int]
     theta: list[Array]
     d_theta: list[Array]
+    is_wanted: Array | None = None
 
     @classmethod
     def of(cls, objective: TracedObjective, tangent: TracedObjective) -> "Sensitivity":
@@ -44,13 +46,15 @@ class Sensitivity:
     def gradient(self, x: Vector) -> Vector:
         return self.objective.gradient(x)
 
-    def hessian(self, x: Vector) -> _linear.Operator:
-        return hessian_at(self.gradient, x, forward=self.objective.mode != REVERSE)
+    def hessian(self, x: Vector) -> Operator:
+        return self.objective.expand(x).hessian
 
     def of_value(self, x: Vector) -> Array:
         if self._is_reverse_only:
             value, pull_back = jax.vjp(lambda theta: self._at(theta)(x)[0], self.theta)
-            pairs = zip(pull_back(jnp.ones_like(value))[0], self.d_theta, strict=True)
+            pairs = zip(
+                self._guarded(pull_back(jnp.ones_like(value))[0]), self.d_theta, strict=True
+            )
             terms = (jnp.sum(slope * tangent).real.astype(value.dtype) for slope, tangent in pairs)
             return sum(terms, jnp.zeros_like(value))
         return self._push(lambda theta: self._at(theta)(x)[0], self.theta, self.d_theta)
@@ -70,7 +74,13 @@ class Sensitivity:
     @property
     def _is_reverse_only(self) -> bool:
         """Whether it has a `custom_vjp` rule, whose forward mode JAX can neither run nor batch."""
-        return self.objective.mode == REVERSE and _has_custom_vjp(self.objective.fun.program.jaxpr)
+        jaxpr = self.objective.fun.program.jaxpr
+        return self.objective.mode == REVERSE and _jaxpr.uses(jaxpr, "custom_vjp_call")
+
+    def _guarded(self, linear: Any) -> Any:
+        if self.is_wanted is None:
+            return linear
+        return _failure.with_finite_factors(self.is_wanted, linear)
 
     def _at(self, theta: list[Array]) -> TracedObjective:
         constants, structure = jax.tree.flatten(self.objective)
@@ -89,7 +99,9 @@ class Sensitivity:
             and all(map(_is_inexact, jax.tree.leaves(jax.eval_shape(function, point))))
         ):
             output, pull_back = jax.vjp(function, point)
-            return jax.vjp(pull_back, output)[1]((tangent,))[0]  # The transpose of the transpose.
+            return self._guarded(jax.vjp(pull_back, output)[1])((tangent,))[0]  # Transposed twice.
+        if self.is_wanted is not None:
+            return self._guarded(jax.linearize(function, point)[1])(tangent)
         if self.objective.mode != FORWARD or not 0 < size <= _FEW_INPUTS:
             return jax.jvp(function, (point,), (tangent,))[1]
         with jax.numpy_dtype_promotion("standard"):
@@ -105,25 +117,5 @@ class Sensitivity:
         return jax.tree.map(combine, columns)
 
 
-def hessian_at(gradient: Callable[[Any], Any], x: Any, forward: bool) -> Callable[[Any], Any]:
-    """`v -> H v`, where `H` is the derivative of this gradient at `x`."""
-    if forward:
-        return lambda vector: jax.jvp(gradient, (x,), (vector,))[1]
-    # The Hessian is symmetric, and reverse mode also passes through a user's `custom_vjp`.
-    _, pull_back = jax.vjp(gradient, x)
-    return lambda vector: pull_back(vector)[0]
-
-
-def _has_custom_vjp(jaxpr: Jaxpr) -> bool:
-    return any(
-        equation.primitive.name == "custom_vjp_call" or any(map(_has_custom_vjp, bodies(equation)))
-        for equation in jaxpr.eqns
-    )
-
-
 def _is_inexact(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)
-
-
-def is_absent(tangent: Any) -> bool:
-    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0

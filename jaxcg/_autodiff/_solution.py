@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._autodiff import _active_set, _system, _value
-from jaxcg._autodiff._sensitivity import Sensitivity, is_absent
+from jaxcg._autodiff import _active_set, _failure, _system, _value
+from jaxcg._autodiff._failure import is_absent
+from jaxcg._autodiff._sensitivity import Sensitivity
 from jaxcg._base import _vectors
 from jaxcg._base._result import Result
 from jaxcg._base._vectors import Vector
+from jaxcg._curvature._products import Operator
 from jaxcg._problem import _bounds
 from jaxcg._problem._traced_problem import TracedProblem
 
@@ -23,10 +25,15 @@ def tangents(
     result: Result,
     rtol: Any,
     is_wanted: Array,
-    is_checked: bool,
+    on_failure: str,
 ) -> dict[str, Any]:
-    """Those of the fields that have one. If `is_checked`, a failed linear solve gives NaN."""
+    """Those of the fields that have one. A failed linear solve gives NaN, unless "approximate"."""
     objective = Sensitivity.of(problem.objective, d_problem.objective)
+    is_checked = on_failure != _failure.APPROXIMATE
+    # A batch's cotangents of a large array are summed before they are checked, so none may be NaN.
+    is_guarded = on_failure != _failure.NAN and any(map(_failure.is_large, objective.d_theta))
+    if is_guarded:
+        objective = dataclasses.replace(objective, is_wanted=is_wanted)
     layout, x = problem.layout, problem.layout.pack(result.x)
     held = _active_set.at(problem.bounds, layout, x, layout.pack(result.jac))
 
@@ -46,7 +53,7 @@ def tangents(
         max(map(_vectors.eps_of, (*x, result.fun))),
         is_wanted,
     )
-    newton = _vectors.select(result.success, system.newton, _vectors.zeros_like(system.newton))
+    newton = [jnp.where(result.success, block, 0) for block in system.newton]
     d_value = _value.tangent(objective, x, grad, newton, domain)
 
     hessian, d_gradient = objective.hessian(x), objective.of_gradient(x)
@@ -56,21 +63,27 @@ def tangents(
         d_gradient = _add(d_gradient, hessian(d_x))
         d_value += held.change_in_value(objective.gradient(x), d_x).astype(d_value.dtype)
 
-    def cancel(residual: Vector, in_forward: bool, in_reverse: bool) -> Vector:
-        """The move that cancels this change in the gradient. The flags say where it is checked."""
-        forward = functools.partial(_solve, system, is_checked and in_forward)
-        reverse = functools.partial(_solve, system, is_checked and in_reverse)
+    def solve(right: Vector, fill: float = jnp.nan) -> Vector:
+        solution, holds = system.solve(right)
+        return [jnp.where(holds, a, fill) for a in solution] if is_checked else solution
+
+    def cancel(residual: Vector, forward: Operator, reverse: Operator) -> Vector:
+        """The move that cancels this change in the gradient, with a solver for each mode."""
         right = held.on_free([-a for a in residual])
-        solution = lax.custom_linear_solve(
-            held.reduce(hessian), right, forward, reverse, symmetric=True
-        )
+        solvers = (lambda _, b: forward(b)), (lambda _, b: reverse(b))
+        solution = lax.custom_linear_solve(held.reduce(hessian), right, *solvers, symmetric=True)
         return held.on_free(solution)
 
-    d_free = cancel(d_gradient, in_forward=True, in_reverse=not system.is_linear)
-    if system.is_linear:
-        # One step of refinement. Reverse mode comes to this solve first, and so checks here.
+    solve_in_reverse = functools.partial(solve, fill=0.0 if is_guarded else jnp.nan)
+    d_free = cancel(d_gradient, solve, system.correct or solve_in_reverse)
+    if system.correct is not None:
+        # One step of refinement. Reverse mode runs backwards: it solves here and corrects above.
         residual = objective.of_gradient_along(x, _add(d_x, d_free))
-        d_free = _add(d_free, cancel(residual, in_forward=False, in_reverse=True))
+        d_free = _add(d_free, cancel(residual, system.correct, solve_in_reverse))
+        if is_guarded and is_checked:  # A zero from a failed solve would not stop its correction.
+            d_free = _failure.zero_in_reverse_unless(
+                lambda v: system.solve(held.on_free(v))[1], d_free
+            )
     d_x = _add(d_x, d_free)
     found = {"x": layout.unpack(d_x), "fun": d_value}
     if problem.bounds is not None:
@@ -78,11 +91,6 @@ def tangents(
     if jax.tree.leaves(result.aux):
         found["aux"] = objective.of_aux(x, d_x)
     return found
-
-
-def _solve(system: _system.System, is_checked: bool, _: Any, right: Vector) -> Vector:
-    solution, holds = system.solve(right)
-    return [jnp.where(holds, a, jnp.nan) for a in solution] if is_checked else solution
 
 
 def _add(first: Vector, second: Vector) -> Vector:

@@ -1,23 +1,28 @@
-"""The Hessian at a solution, made ready for solving: factored if it is small, and else rescaled."""
+"""The Hessian at a solution, made ready for solving: inverted if it is small, and else rescaled."""
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._autodiff import _dense, _equilibrate, _linear
-from jaxcg._autodiff._linear import Operator
+from jaxcg._autodiff import _inverse
+from jaxcg._autodiff._refinement import LargeSystem
 from jaxcg._base import _vectors, _xla
-from jaxcg._base._vectors import Vector
+from jaxcg._base._vectors import Vector, cast_like, entrywise, flatten, multiply, select, unflatten
 from jaxcg._core._divergence import SINGLE
+from jaxcg._curvature import _dense, _iterative
+from jaxcg._curvature._products import Operator
 from jaxcg._problem import _options
 
-_FEW_VARIABLES = 64  # With more, conjugate gradients mostly take fewer products than the matrix.
-# What is left of a gradient lies along the stiff directions, which come first.
-_NEWTON_PRODUCTS = 10
+# What is left of a gradient or a residual lies along the stiff directions, which come first.
+_FEW_PRODUCTS = 10
+# Times √eps, the scaled curvature below which one may be a symmetry's. A larger one can be inverted
+# even if it is, since that only adds a motion along the symmetry.
+_SUSPECT = 1 / 16
+
+HessianNear = Callable[[Vector], Operator]  # From a move away from the solution.
 
 
 class System(NamedTuple):
@@ -26,16 +31,17 @@ class System(NamedTuple):
     Attributes:
         solve: From a right-hand side to the best solution found, and whether it can be believed.
         newton: Newton's step from the solution, or its stiff part.
-        is_linear: Whether `solve` is a product with one matrix, and so cheap to apply twice.
+        correct: A cheap solve, at least along the stiff directions, for what rounding has left of
+            a right-hand side; or `None` if a rough solution is all that is wanted.
     """
 
     solve: Callable[[Vector], tuple[Vector, Array]]
     newton: Vector
-    is_linear: bool
+    correct: Callable[[Vector], Vector] | None
 
 
 def prepare(
-    hessian_near: Callable[[Vector], Operator],
+    hessian_near: HessianNear,
     grad: Vector,
     precondition: Operator | None,
     rtol: Any,
@@ -43,64 +49,58 @@ def prepare(
     is_wanted: Array,
 ) -> System:
     """The system whose matrix is `hessian_near(0)`. Unless it `is_wanted`, it is not solved."""
-    is_small = _vectors.dimension(grad) <= _FEW_VARIABLES and not any(
-        map(_xla.is_distributed, grad)
-    )
-    if is_small and rtol is None and eps <= SINGLE:
-        return _factored(hessian_near, grad, eps)
+    is_refined = rtol is None and eps <= SINGLE
+    is_small = _vectors.dimension(grad) <= _dense.MOST_VARIABLES
+    if is_refined and is_small and not any(map(_xla.is_distributed, grad)):
+        return _inverted(hessian_near, grad, eps)
 
-    def on_wide_vectors(move: Vector) -> Operator:
-        hessian = hessian_near(_like(grad, move))
-        return lambda vector: hessian(_like(grad, vector))
+    dtype, count = _vectors.scalar_dtype(grad), is_wanted.astype(jnp.int32)
+    hessian = hessian_near(_vectors.zeros_like(grad))
+    scales = _iterative.scales(hessian, grad, count * _iterative.MOST_SWEEPS)[0]
+    matrix, rescaled = _iterative.scaled(hessian, scales), list
+    if precondition is not None:
+        inverses = entrywise(lambda scale: jnp.where(scale > 0, 1 / scale, 0), scales)
+        rescaled = _iterative.scaled(precondition, inverses)  # type: ignore[assignment]
 
-    hessian, scale = on_wide_vectors(_vectors.zeros_like(grad)), list
-    if precondition is None:
-        scale = functools.partial(_vectors.multiply, _equilibrate.scales(hessian, grad))  # type: ignore[assignment]
+    def for_any_size(solve: Callable[[Vector], Any], right: Vector) -> tuple[Vector, Array]:
+        """Apply a solver of the scaled system, at a size whose squares stay in range."""
+        scaled = entrywise(jnp.multiply, scales, right)
+        unused = entrywise(lambda r, scale: jnp.where(scale == 0, r, 0), right, scales)
+        size, stray = _vectors.reduce(dtype, max_norms=[scaled, unused])
+        found, holds = solve(entrywise(jnp.divide, scaled, size))
+        is_zero = _vectors.max_norm(dtype, right) == 0
+        found = select(size > 0, _vectors.scale(size, multiply(scales, found)), zeros)
+        return cast_like(grad, found), is_zero | (holds & (stray == 0))
 
-    def scaled(operator: Operator) -> Operator:
-        return lambda vector: scale(operator(scale(vector)))
+    zeros = _vectors.zeros_like(grad)
+    short = LargeSystem(matrix, matrix, rescaled, eps, count * _FEW_PRODUCTS)
+    newton = for_any_size(lambda b: short.solve_roughly(b, eps**0.5), _vectors.scale(-1, grad))[0]
+    nearby = _iterative.scaled(hessian_near(_vectors.scale(_inverse.OVERSHOOT, newton)), scales)
+    system = LargeSystem(matrix, nearby, rescaled, eps, count * _options.default_max_iter(grad))
+    if not is_refined:
+        roughly = functools.partial(system.solve_roughly, rtol=rtol)
+        return System(functools.partial(for_any_size, roughly), newton, correct=None)
 
-    matrix, precondition = scaled(hessian), precondition or list
-    size = _vectors.max_norm(_vectors.scalar_dtype(grad), scale(grad))
-    downhill = _vectors.entrywise(lambda g, size: -g / size, scale(grad), size)
-    step = _linear.iterate(matrix, precondition, downhill, _NEWTON_PRODUCTS, eps, eps**0.5).best
-    newton = _vectors.scale(size, scale(step))
-    nearby = scaled(on_wide_vectors(_vectors.scale(_dense.OVERSHOOT, newton)))
-    max_iter = is_wanted.astype(jnp.int32) * _options.default_max_iter(grad)
+    def correct(right: Vector) -> Vector:
+        return for_any_size(short.solve_stiff_part, right)[0]
 
-    def solve(right: Vector) -> tuple[Vector, Array]:
-        found, holds = _linear.solve(
-            matrix, precondition, scale(right), rtol, eps, max_iter, nearby
-        )
-        return _like(grad, scale(found)), holds
-
-    return System(solve, newton, is_linear=False)
+    return System(functools.partial(for_any_size, system.solve), newton, correct)
 
 
-def _factored(hessian_near: Callable[[Vector], Operator], grad: Vector, eps: float) -> System:
+def _inverted(hessian_near: HessianNear, grad: Vector, eps: float) -> System:
     dtype = _vectors.scalar_dtype(grad)
 
-    def flatten(vector: Vector) -> Array:
-        return jnp.concatenate([block.ravel().astype(dtype) for block in vector])
+    def flat_hessian_near(move: Array) -> _inverse.Product:
+        hessian = hessian_near(unflatten(move, grad))
+        return lambda vector: flatten(hessian(unflatten(vector, grad)), dtype)
 
-    def unflatten(flat: Array) -> Vector:
-        pieces = jnp.split(flat, list(itertools.accumulate(block.size for block in grad[:-1])))
-        return _like(grad, [piece.reshape(g.shape) for piece, g in zip(pieces, grad, strict=True)])
-
-    def flat_hessian_near(move: Array) -> Callable[[Array], Array]:
-        hessian = hessian_near(unflatten(move))
-        return lambda vector: flatten(hessian(unflatten(vector)))
-
-    spectrum = _dense.measure(flat_hessian_near, flatten(grad), eps)
+    suspect = _SUSPECT * eps**0.5
+    inverse = _inverse.invert(flat_hessian_near, flatten(grad, dtype), eps, suspect, at_once=False)
 
     def solve(right: Vector) -> tuple[Vector, Array]:
-        flat = flatten(right)
+        flat = flatten(right, dtype)
         is_zero = jnp.all(flat == 0)
-        solution = jnp.where(is_zero, 0, spectrum.apply_inverse(flat))
-        return unflatten(solution), is_zero | spectrum.can_solve(flat, eps)
+        solution = jnp.where(is_zero, 0, inverse.apply(flat))
+        return unflatten(solution, grad), is_zero | inverse.can_solve(flat, eps)
 
-    return System(solve, unflatten(-spectrum.apply_inverse(flatten(grad))), is_linear=True)
-
-
-def _like(example: Vector, vector: Vector) -> Vector:
-    return [a.astype(like.dtype) for a, like in zip(vector, example, strict=True)]
+    return System(solve, [-block for block in solve(grad)[0]], lambda right: solve(right)[0])

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -40,9 +40,38 @@ class History:
     njev: Any = None
 
 
+class Indexed:
+    """A pytree for one problem or a batch. A batch takes an index, a slice or a mask."""
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        if not self._batch_shape:
+            raise TypeError("This is the result of one problem, not of a batch. Read its fields.")
+        return self._batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: Any) -> Self:
+        len(self)
+        parts = index if isinstance(index, tuple) else (index,)
+        if any(part is Ellipsis or isinstance(part, str) for part in parts):
+            raise TypeError(f"A result takes an index, a slice or a mask, not {index!r}.")
+        parts = tuple(np.asarray(p, None if p else int) if type(p) is list else p for p in parts)
+        if not any(map(is_traced, parts)):  # NumPy refuses an index out of range; JAX would not.
+            np.broadcast_to(False, self._batch_shape)[jax.device_get(parts)]
+        return jax.tree.map(lambda leaf: _take(leaf, parts), self)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Result:
+class Result(Indexed):
     """The outcome of a solve. It is a pytree, so `jit` and `vmap` can return it.
 
     The result of a batch has a length, and takes an index, a slice or a mask, as an array does.
@@ -91,26 +120,9 @@ class Result:
         lowest = jnp.argmin(jnp.where(eligible, self.fun, jnp.inf))
         return self[jnp.unravel_index(lowest, jnp.shape(self.status))]
 
-    def __len__(self) -> int:
-        if not jnp.ndim(self.status):
-            raise TypeError("This is the result of one problem, not of a batch. Read its x or fun.")
-        return len(self.status)
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __iter__(self) -> Iterator["Result"]:
-        return (self[index] for index in range(len(self)))
-
-    def __getitem__(self, index: Any) -> "Result":
-        len(self)
-        parts = index if isinstance(index, tuple) else (index,)
-        if any(part is Ellipsis or isinstance(part, str) for part in parts):
-            raise TypeError(f"A result takes an index, a slice or a mask, not {index!r}.")
-        parts = tuple(np.asarray(p, None if p else int) if type(p) is list else p for p in parts)
-        if not any(map(is_traced, parts)):  # NumPy refuses an index out of range; JAX would not.
-            np.broadcast_to(False, jnp.shape(self.status))[jax.device_get(parts)]
-        return jax.tree.map(lambda leaf: _take(leaf, parts), self)
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return jnp.shape(self.status)
 
     def __repr__(self) -> str:
         return self._printed("Result")

@@ -42,7 +42,7 @@ def test_only_the_derivative_of_x_solves_a_system_for_its_tangent():
 
         return lowered(jax.grad(total)).count("stablehlo.while")
 
-    # One loop solves the system, and two nested ones refine its solution.
+    # One loop solves the system, one around it refines the solution, and one corrects its rounding.
     assert loops("x") == loops("fun") + 3
 
 

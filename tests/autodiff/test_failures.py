@@ -80,6 +80,28 @@ def test_a_symmetry_leaves_the_derivatives_of_invariants_right():
     assert np.isnan(reverse[2]).any()
 
 
+@pytest.mark.parametrize("points", [6, 25])
+def test_so_does_a_rotation_that_an_inexact_solve_leaves_slightly_curved(points):
+    """Springs join all pairs of points in space. The first one's length is the invariant."""
+    first, second = np.triu_indices(points, 1)
+
+    def lengths(x):
+        return jnp.linalg.norm(x[first] - x[second], axis=1)
+
+    @jax.jit
+    def errors(x, offsets):
+        def solution(rest):
+            energy = lambda x: jnp.sum((lengths(x) - rest) ** 2)  # noqa: E731
+            return lengths(minimize(energy, x + offsets, gtol=1e-5).x)[0]
+
+        jacobian = jax.jacfwd(lengths)(x).reshape(len(first), -1)
+        exact = jacobian[0] @ jnp.linalg.pinv(jacobian, rtol=1e-10)
+        return jax.grad(solution)(lengths(x)) - exact
+
+    for x, offsets in np.random.default_rng(0).normal(size=(50, 2, points, 3)):
+        np.testing.assert_allclose(errors(x, 0.03 * offsets), 0, atol=0.01)
+
+
 def test_the_tolerance_and_the_preconditioner_reach_the_linear_solve():
     curvatures = np.geomspace(1, 100, 30)
 

@@ -10,6 +10,10 @@ import jaxcg
 pytestmark = pytest.mark.quick
 
 
+def of_likelihood(*inputs):
+    return jaxcg.uncertainty(*inputs, kind="likelihood")
+
+
 def distance(x, y):
     return jnp.sum((x - y) ** 2)
 
@@ -17,7 +21,7 @@ def distance(x, y):
 @pytest.mark.parametrize(
     "table", [pandas.Series([1.0, 2.0]), pandas.DataFrame(np.eye(2))], ids=type
 )
-@pytest.mark.parametrize("front_end", [jaxcg.minimize, jaxcg.minimize_batch, jaxcg.uncertainty])
+@pytest.mark.parametrize("front_end", [jaxcg.minimize, jaxcg.minimize_batch, of_likelihood])
 def test_a_table_in_args_is_told_to_be_an_array(front_end, table):
     with pytest.raises(TypeError, match=f"holds a {type(table).__name__}.*to_numpy"):
         front_end(distance, np.zeros(2), (table,))

@@ -14,7 +14,7 @@ nav:
       - Stopping and statuses: stopping.md
       - Troubleshooting: troubleshooting.md
       - Bounds: bounds.md
-      - Error bars: uncertainty.md
+      - Fits and error bars: uncertainty.md
       - Scales and warm starts: warm-starts.md
       - Derivatives: derivatives.md
       - Batches and devices: batches.md

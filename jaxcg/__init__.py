@@ -7,6 +7,7 @@ from jaxcg import linesearch, methods
 from jaxcg._base._result import History, Result
 from jaxcg._base._status import Status
 from jaxcg._batch._minimize_batch import minimize_batch
+from jaxcg._fit import Fit, fit
 from jaxcg._minimize import minimize
 from jaxcg._optax._transform import cg, scale_by_cg, scale_by_wolfe_linesearch
 from jaxcg._scipy._method import scipy_method
@@ -19,6 +20,7 @@ from jaxcg.methods._restart import Restart
 __version__ = "1.2.0"
 
 __all__ = [
+    "Fit",
     "History",
     "Restart",
     "Result",
@@ -27,6 +29,7 @@ __all__ = [
     "Status",
     "Uncertainty",
     "cg",
+    "fit",
     "linesearch",
     "load_state",
     "methods",

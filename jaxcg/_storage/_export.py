@@ -3,13 +3,14 @@
 import jax.export
 
 from jaxcg._base._result import History, Result
+from jaxcg._fit import Fit
 from jaxcg._optax import _states
 from jaxcg._uncertainty import Uncertainty
 from jaxcg.linesearch._conditions import HagerZhangState
 
 
 def register_names() -> None:
-    for cls in (History, Result, Uncertainty):
+    for cls in (Fit, History, Result, Uncertainty):
         jax.export.register_pytree_node_serialization(
             cls,
             serialized_name=f"jaxcg.{cls.__name__}",

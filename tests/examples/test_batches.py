@@ -82,12 +82,12 @@ def test_the_paths_end_at_the_minimum_except_for_steepest_descent(picture):
 
 
 def test_the_error_bars_of_voxel_fits_cover_the_truth(picture):
-    truth, result, errors = voxels.main(picture, size=20)
-    assert result.success.all() and errors.valid.all()
-    held = np.asarray(result.x["kurtosis"] == 0)
-    assert held.any() and np.array_equal(np.isnan(errors.stderr["kurtosis"]), held)
+    truth, fits = voxels.main(picture, size=20)
+    assert fits.success.all() and fits.valid.all()
+    held = np.asarray(fits.x["kurtosis"] == 0)
+    assert held.any() and np.array_equal(np.isnan(fits.stderr["kurtosis"]), held)
     for name in ("signal", "diffusivity"):
-        assert 0.85 < np.std((result.x[name] - truth[name]) / errors.stderr[name]) < 1.15
+        assert 0.85 < np.std((fits.x[name] - truth[name]) / fits.stderr[name]) < 1.15
 
 
 def test_the_chain_hangs_as_slsqp_finds_it_and_curvature_saves_evaluations(picture):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import _cache, _display, _sharding
@@ -118,10 +119,10 @@ class Solver:
 
 def _init(problem: TracedProblem, variables: list[Array]) -> SolveState:
     with _sharding.mesh_context((problem, variables)):
-        first = _first_run(problem, variables)
-        run = _advance(
-            problem, first, lambda summary: (summary.nfev == 0) | (summary.phase == STARTING)
-        )
+        run = _first_run(problem, variables)
+        if problem.stage_names(variables)[0] == FINISH:
+            run = run._replace(**problem.finish(variables).started(run.summary)._asdict())
+        run = _advance(problem, run, lambda summary: summary.phase == STARTING)
     return _map_vectors(problem.layout.unpack, run._replace(redirects=None))
 
 
@@ -140,6 +141,12 @@ def _step(problem: TracedProblem, variables: list[Array], run: SolveState) -> So
                 "This state does not fit this solver. Pass step a state from the same solver's "
                 "init, with args of the same shapes and types; step a batch of states under "
                 "jax.vmap."
+            )
+        if problem.stage_names(variables)[0] == FINISH:
+            # The first products need the start's forward pass again, which is then counted once.
+            unseen = (run.phase == FINISHING) & (run.njev == 1)
+            run = run._replace(
+                nfev=jnp.where(unseen, 0, run.nfev), njev=jnp.where(unseen, 0, run.njev)
             )
         new = _advance(problem, run, lambda summary: summary.nit <= run.nit)
     return _map_vectors(problem.layout.unpack, new)

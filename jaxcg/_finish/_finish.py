@@ -73,6 +73,7 @@ class Finish:
     newton: Any  # `FewVariables` or `ManyVariables`.
     expand: Callable[[Vector], Expansion]
     product_cost: int
+    is_cheap: bool
 
     def is_due(self, summary: Summary) -> Array:
         return summary.phase == FINISHING
@@ -93,6 +94,13 @@ class Finish:
             away=blank if isinstance(self.newton, FewVariables) else None,
         )
         return _sharding.typed_like(point.x, state)
+
+    def started(self, summary: Summary) -> Summary:
+        """The summary after the start's evaluation alone, for a caller that wants to show that."""
+        x, count = summary.iterate.x, jnp.ones_like(summary.nfev)
+        grad, (value, aux), _ = self.expand(x)
+        trial = _point.make_trial(self.setting.domain, x, value, grad, aux, x, summary.noise.dtype)
+        return _started(summary, trial.point)._replace(nfev=count, njev=count)
 
     def turn(self, state: State, going: Callable[[Summary], Array]) -> State:
         """Make rounds while the solve is `going`, up to a pause, and then act on that."""
@@ -120,7 +128,11 @@ class Finish:
             summary=select(is_start, _started(summary, trial), summary), trial=trial
         )
         step = functools.partial(self._take_newton_step, new, hessian)
-        new = _xla.lazy_select(is_going & ~is_start & ~is_looking, step, new, reads=x)
+        is_newton = is_going & ~is_looking & new.summary.iterate.is_finite
+        if self.is_cheap:
+            new = select(is_newton, step(), new)
+        else:
+            new = _xla.lazy_select(is_newton, step, new, reads=x)
 
         has_ended = ~is_any(new.newton.plan.status, Status.RUNNING)
         summary = self._checked(before, new.summary, is_going, needs_more=~has_ended)
@@ -348,7 +360,14 @@ def make(
 
     is_few = _vectors.dimension(origin) <= _dense.MOST_VARIABLES
     newton = FewVariables(setting) if is_few else ManyVariables(setting)
-    return Finish(iteration, setting, newton, exact or by_differences, 0 if exact else 2)
+    return Finish(
+        iteration,
+        setting,
+        newton,
+        exact or by_differences,
+        0 if exact else 2,
+        at_once and _vectors.dimension(origin) <= 12,
+    )
 
 
 def _base(state: State) -> EvaluatedPoint:

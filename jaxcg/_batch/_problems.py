@@ -57,8 +57,8 @@ def gather(
     frame, variables = _variables.split(x0, is_batch=True)
     x0 = frame.fill(variables)
     paths = jax.tree.leaves_with_path((x0, args))
-    axes = _axis_of_each(in_axes, x0, args)
-    leaves = [_mapped(path, leaf, axis) for (path, leaf), axis in zip(paths, axes, strict=True)]
+    axes = axis_of_each(in_axes, x0, args)
+    leaves = [with_batch_first(path, leaf, axis) for (path, leaf), axis in zip(paths, axes, strict=True)]
     sizes = {
         _name(path): len(a) for (path, _), a in zip(paths, leaves, strict=True) if a is not None
     }
@@ -126,7 +126,7 @@ def _one_row(leaf: Any, mapped: Array | None) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape if mapped is None else mapped.shape[1:], leaf.dtype)
 
 
-def _axis_of_each(in_axes: Any, x0: Any, args: tuple[Any, ...]) -> list[Any]:
+def axis_of_each(in_axes: Any, x0: Any, args: tuple[Any, ...]) -> list[Any]:
     """An axis or `None` for each leaf. `in_axes` may describe `(x0, *args)` or `(x0, args)`."""
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
     for inputs in ((x0, *args), (x0, args)):
@@ -143,7 +143,7 @@ def _axis_of_each(in_axes: Any, x0: Any, args: tuple[Any, ...]) -> list[Any]:
     )
 
 
-def _mapped(path: Any, leaf: Any, axis: Any) -> Any:
+def with_batch_first(path: Any, leaf: Any, axis: Any) -> Any:
     """The leaf with its batch axis first, or `None` if all problems share it."""
     if axis is not None and (isinstance(axis, bool) or not isinstance(axis, numbers.Integral)):
         raise TypeError(f"in_axes must hold integers and None, not {axis!r}.")

@@ -146,7 +146,9 @@ def _as_rows(
     paths, structure = jax.tree.flatten_with_path((frame.fill(variables), args))
     leaves = [leaf for _, leaf in paths]
     axes = _problems.axis_of_each(in_axes, *jax.tree.unflatten(structure, leaves))
-    firsts = [_problems.with_batch_first(*pair, axis) for pair, axis in zip(paths, axes, strict=True)]
+    firsts = [
+        _problems.with_batch_first(*pair, axis) for pair, axis in zip(paths, axes, strict=True)
+    ]
     mapped = {i: axes[i] % leaves[i].ndim for i, first in enumerate(firsts) if first is not None}
 
     def with_batch_as(rank: int, change: Callable[[Any, int], Any]) -> Any:

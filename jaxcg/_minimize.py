@@ -55,7 +55,8 @@ def minimize(
             `fun` can take only as several.
         method: A name from `jaxcg.methods.NAMES`, an object from `jaxcg.methods`, or a function
             from `Products` to β. `"lbfgs"` is the limited-memory BFGS direction. `"auto"` is that
-            unless its history is too large to fit or to pay, and otherwise Dai-Kou.
+            unless its history is too large to fit or to pay, and otherwise Dai-Kou. With no `gtol`
+            and up to 12 variables, it begins with Newton's method.
         line_search: A name or an object from `jaxcg.linesearch`; by default the method's own.
         gtol: Succeed when the norm of the gradient, or with bounds of the projected gradient, is at
             most this. By default, solve as well as the precision allows, in any units.
@@ -86,9 +87,9 @@ def minimize(
             function `jac(x, *args)`, or `True` if `fun` returns what `jax.value_and_grad` would.
         ftol: Succeed when at most `ftol * |f|` is left to gain, whatever the units. It loosens
             nothing if the least value is zero. With a `gtol` too, either one ends the solve.
+            `ftol=0` goes on until the gradient has no digits left.
         x_scale: Each variable's typical size: a number, or a tree that is a prefix of `x0`'s. The
-            method then works on `x / x_scale`. By default, `x0` and the bounds give the first
-            scales if they look like raw units. A `preconditioner` function takes its place.
+            method then works on `x / x_scale`. A `preconditioner` function takes its place.
         curvature: `True` keeps what the solve learns of the Hessian, as `result.curvature`. Given
             that of an earlier result, the solve starts from it, and keeps its own in turn.
         derivative_on_failure: The derivative after a failed solve, or if its own linear system

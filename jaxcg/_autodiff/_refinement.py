@@ -18,7 +18,8 @@ from jaxcg._curvature._products import Operator
 
 # The factor by which each pass lowers the residual, as a power of eps. The first two stop short of
 # rounding, so that a singular matrix has a good solution before a pass meets its flat direction.
-_DEPTHS = (1 / 2, 1 / 4, 1 / 2, 1 / 2, 1 / 2, 1 / 2)
+_DEPTH, _SECOND_DEPTH = 1 / 2, 1 / 4
+_MOST_PASSES = 6
 _FIRST_CHECK = 2  # The first pass that is deep enough to show a soft direction.
 _ROUGH_DEPTH = 3 / 4  # Of the only pass in half precision, which has too few digits to refine.
 _DRIFT = 1 / 4  # How far rounding may part the true residual from the recurrence's, likewise.
@@ -55,7 +56,7 @@ class LargeSystem:
 
     def solve_roughly(self, right: Vector, rtol: Any) -> tuple[Vector, Array]:
         """A solution in one pass, and whether its relative residual is within `rtol`."""
-        aim, enough = self.eps**_ROUGH_DEPTH, self.eps ** _DEPTHS[0]
+        aim, enough = self.eps**_ROUGH_DEPTH, self.eps**_DEPTH
         if rtol is not None:
             aim = enough = jnp.maximum(jnp.asarray(rtol, _vectors.scalar_dtype(right)), self.eps)
         solution, left, _ = self._pass(right, aim, shift=0)
@@ -64,7 +65,7 @@ class LargeSystem:
 
     def solve_stiff_part(self, right: Vector) -> tuple[Vector, Array]:
         """The solution along the stiff directions, which never fails."""
-        return self._pass(right, self.eps ** _DEPTHS[0], shift=_STIFF)[0], jnp.asarray(True)
+        return self._pass(right, self.eps**_DEPTH, shift=_STIFF)[0], jnp.asarray(True)
 
     def solve(self, right: Vector) -> tuple[Vector, Array]:
         """The best solution found, and whether it can be believed."""
@@ -76,7 +77,8 @@ class LargeSystem:
         drift = jnp.where(jnp.isfinite(drift), drift, 0)
 
         def refine(old: _Pass) -> _Pass:
-            is_first, depth = old.number == 0, jnp.asarray(_DEPTHS, dtype)[old.number]
+            is_first = old.number == 0
+            depth = jnp.where(old.number == 1, _SECOND_DEPTH, _DEPTH).astype(dtype)
             # The right-hand side has been rounded too, and a correction shows what that may do.
             errors = multiply(right, _vectors.pseudo_random(right, old.number))
             rounded = _vectors.move(right, jnp.where(is_first, 0, eps).astype(dtype), errors)
@@ -96,7 +98,7 @@ class LargeSystem:
             # Along a flat direction a correction is noise, and the right-hand side must be too.
             is_flat = ~is_first & (is_flat | has_ended_flat)
             is_consistent = self._share(residual, right) <= DOUBT * jnp.sqrt(eps + drift)
-            has_failed = (is_first & ~(left <= eps**depth)) | (old.number + 1 == len(_DEPTHS))
+            has_failed = (is_first & ~(left <= eps**depth)) | (old.number + 1 == _MOST_PASSES)
             return _Pass(
                 old.number + 1,
                 select(is_flat, old.solution, new),

@@ -58,7 +58,9 @@ def gather(
     x0 = frame.fill(variables)
     paths = jax.tree.leaves_with_path((x0, args))
     axes = axis_of_each(in_axes, x0, args)
-    leaves = [with_batch_first(path, leaf, axis) for (path, leaf), axis in zip(paths, axes, strict=True)]
+    leaves = [
+        with_batch_first(path, leaf, axis) for (path, leaf), axis in zip(paths, axes, strict=True)
+    ]
     sizes = {
         _name(path): len(a) for (path, _), a in zip(paths, leaves, strict=True) if a is not None
     }

@@ -130,8 +130,8 @@ class Plan:
             return jax.vmap(attach)(data, results)
 
 
-def make_pass(batch: Batch, name: str, lanes: int | None, on_cpu: bool) -> Serial | Lanes:
-    """The pass of the stage that has this name."""
+def make_pass(batch: Batch, name: str, lanes: int | None, on_cpu: bool) -> Any:
+    """The pass of the stage that has this name: a `Serial` or `Lanes`."""
     if lanes is None:
         return Serial(batch, name)
     if name == _stages.ITERATION != batch.stage_names[0]:

@@ -81,6 +81,10 @@ class Domain:
         """A short move that takes each variable off its bound; `None` if there are no bounds."""
         return None
 
+    def within_widths(self, lengths: Vector) -> Vector:
+        """The lengths, each cut to the distance between its variable's bounds."""
+        return lengths
+
     def extent(self, dtype: Any) -> Array | float:
         """The largest magnitude of a finite bound, and at least 1."""
         return 1
@@ -160,6 +164,9 @@ class Box(Domain):
             return jnp.where(x <= lower, distance, jnp.where(x >= upper, -distance, 0))
 
         return self._entrywise(entry, x)
+
+    def within_widths(self, lengths: Vector) -> Vector:
+        return self._entrywise(lambda size, lower, upper: jnp.fmin(size, upper - lower), lengths)
 
     def extent(self, dtype: Any) -> Array:
         sides = [[jnp.where(jnp.isinf(b), 0, b) for b in side] for side in (self.lower, self.upper)]

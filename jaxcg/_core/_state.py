@@ -73,7 +73,7 @@ class SolveState(NamedTuple):
 
     @property
     def summary(self) -> Summary:
-        return Summary(*self[: len(Summary._fields)])
+        return Summary._make(self[: len(Summary._fields)])
 
     def requesting(self, phase: int, move: Vector) -> "SolveState":
         """The state whose next evaluation, in this phase, is at the iterate plus `move`."""

@@ -71,9 +71,10 @@ def factor(hessian: Hessian, shift: Array) -> Factors:
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, rows = carry
-        pivot = matrix[k, k]
-        multipliers = jnp.where((index > k) & (pivot > 0), matrix[k] / pivot, 0)[:, None]
-        return matrix - multipliers * matrix[k][None], rows - multipliers * rows[k][None]
+        row, direction = (jnp.sum(jnp.where((index == k)[:, None], a, 0), axis=0) for a in carry)
+        pivot = jnp.sum(jnp.where(index == k, row, 0))
+        multipliers = jnp.where((index > k) & (pivot > 0), row / pivot, 0)[:, None]
+        return matrix - multipliers * row[None], rows - multipliers * direction[None]
 
     shifted = hessian.matrix + times(weighted, weighted.T)
     upper, rows = lax.fori_loop(0, max(len(shift) - 1, 0), eliminate, (shifted, basis.rows))

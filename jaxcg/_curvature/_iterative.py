@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import _packing, _vectors
+from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector, entrywise, multiply, select
 from jaxcg._curvature._products import Operator
 
@@ -95,4 +95,4 @@ def solve(
     squared = _vectors.dot(dtype, right, downhill)
     zero, count = jnp.zeros_like(squared), jnp.zeros_like(most_products)
     first = Solve(_vectors.zeros_like(right), right, downhill, squared, zero, zero + 1, count)
-    return _packing.while_loop(is_going, step, first, dtype)
+    return lax.while_loop(is_going, step, first)

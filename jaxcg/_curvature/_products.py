@@ -59,7 +59,8 @@ def by_differences(
     """
 
     def hessian(vector: Vector) -> Vector:
-        shares = _vectors.entrywise(jnp.divide, vector, sizes)
+        vector = _vectors.entrywise(lambda v: jnp.where(jnp.isfinite(v), v, 0), vector)
+        shares = _vectors.entrywise(lambda v, size: jnp.where(v == 0, 0, v / size), vector, sizes)
         largest = _vectors.max_norm(_vectors.scalar_dtype(x), shares)
         step = eps ** (1 / 3) / jnp.where(largest > 0, largest, 1)
         # Beside a bound, both points shift away from it.
@@ -67,7 +68,7 @@ def by_differences(
 
         def add_side(side: Array, total: Vector) -> Vector:
             grad = evaluate(
-                clip(_vectors.move(behind, 2 * step * side.astype(step.dtype), vector))
+                clip(_vectors.move(behind, 2 * step * jnp.asarray(side, step.dtype), vector))
             )[0]
             return _vectors.subtract(_vectors.cast_like(total, grad), total)
 

@@ -65,6 +65,7 @@ class State(NamedTuple):
     last_change: Array  # and over the one before.
     trials: Array
     passes: Array  # Plans in a row that promised no more than the allowance.
+    zero_passes: Array  # All such plans, in a row or not, at which the value was only noise.
     is_damped: Array  # For each row of the basis. So is the next.
     is_excused: Array  # Whether it is soft and has no slope, so that its curvature does not matter.
     is_newton: Array  # Whether the planned step is Newton's own.
@@ -98,11 +99,25 @@ class FewVariables:
             last_change=zero + jnp.inf,
             trials=count,
             passes=count,
+            zero_passes=count,
             is_damped=zeros > 0,
             is_excused=zeros > 0,
             is_newton=zero > 0,
             leaves_saddle=zero > 0,
             plan=Plan(_vectors.zeros_like(point.x), zero, zero, count + int(Status.RUNNING)),
+        )
+
+    def restart(self, state: State) -> State:
+        """The state with which to begin again at a point nearby."""
+        zero, count = jnp.zeros_like(state.noise), jnp.zeros_like(state.trials)
+        return state._replace(
+            factored=state.factored._replace(is_ready=zero == 0, damping=zero + _FIRST_DAMPING),
+            reach=zero + 1,
+            trials=count,
+            passes=count,
+            zero_passes=count,
+            leaves_saddle=zero > 0,
+            plan=state.plan._replace(status=count + int(Status.RUNNING)),
         )
 
     def wants_trial(self, state: State) -> Array:
@@ -145,9 +160,7 @@ class FewVariables:
         # Over a short step of Newton's, whatever the slopes cannot explain is noise.
         by_values, by_slopes = _plan.fall(point, trial)
         mismatch = abs(by_values - by_slopes)
-        short = self.setting.eps**_SHORT * _flat(
-            point, self.setting.sizes(point.x, self.setting.eps)
-        )
+        short = self.setting.eps**_SHORT * _flat(point, self.setting.sizes(point.x, 1))
         is_short = _square(step, state.diagonal) <= _square(short, state.diagonal)
         shows_noise = trial.is_finite & state.is_newton & (change <= _HELD) & is_short
         noise = jnp.where(shows_noise, jnp.maximum(state.noise / 2, 2 * mismatch), state.noise)
@@ -278,26 +291,30 @@ class FewVariables:
         length *= jnp.where(jnp.sum(grad * downward) > 0, -state.reach, state.reach)
         step = jnp.where(leaves_saddle, length * downward, step)
 
-        is_undamped = is_ready & ~is_saddle & ((state.damping == 0) | ~jnp.any(is_damped))
+        is_undamped = (
+            is_ready & ~is_saddle & ((state.damping == 0) | ~jnp.any(is_damped & state.is_free))
+        )
         is_newton = is_undamped & jnp.all(is_level | ~is_damped)
         is_zero = is_undamped & (f >= 0) & (f <= noise)
         passes = (is_newton | is_zero) & (gain <= setting.allowance(point, noise))
         passes = jnp.where(passes, state.passes + 1, 0)
+        zero_passes = state.zero_passes + (is_zero & (passes > 0)).astype(jnp.int32)
         last_digits = _LAST_DIGITS * setting.fine_eps * abs(_flat(point, point.x))
         reasons = [
             ((passes > 0) & jnp.all(abs(step) <= last_digits), Status.CONVERGED),
             ((passes > 1) & self._has_repeated(state), Status.CONVERGED),
-            ((passes > _PATIENCE) & is_zero, Status.CONVERGED),
+            (zero_passes > _PATIENCE, Status.CONVERGED),
             (~is_ready | (state.trials >= _MOST_TRIALS), Status.STALLED),
         ]
-        step = setting.cancelling(point.x, unflatten(step, state.plan.step))
+        vector = setting.cancelling(point.x, unflatten(step, state.plan.step))
         return state._replace(
             passes=passes,
+            zero_passes=zero_passes,
             is_damped=is_damped,
             is_excused=is_level & (is_soft | is_damped),
             is_newton=is_newton,
             leaves_saddle=leaves_saddle,
-            plan=Plan(step, gain, noise, first_of(reasons, otherwise=state.plan.status)),
+            plan=Plan(vector, gain, noise, first_of(reasons, otherwise=state.plan.status)),
         )
 
     def _has_repeated(self, state: State) -> Array:

@@ -115,7 +115,8 @@ class Finish:
     def round(self, state: State, is_wanted: Array | bool = True) -> State:
         """Evaluate the next trial, and take Newton's step, or else pause for the look."""
         before, domain = state.summary, self.setting.domain
-        x = domain.move(_base(state).x, 1, state.step)
+        step = entrywise(lambda s: jnp.where(jnp.isnan(s), 0, s), state.step)
+        x = domain.move(_base(state).x, 1, step)
         grad, (value, aux), hessian = self.expand(x)
         trial = _point.make_trial(domain, x, value, grad, aux, state.step, before.noise.dtype).point
 
@@ -127,12 +128,12 @@ class Finish:
         new = state._replace(
             summary=select(is_start, _started(summary, trial), summary), trial=trial
         )
-        step = functools.partial(self._take_newton_step, new, hessian)
+        take_step = functools.partial(self._take_newton_step, new, hessian)
         is_newton = is_going & ~is_looking & new.summary.iterate.is_finite
         if self.is_cheap:
-            new = select(is_newton, step(), new)
+            new = select(is_newton, take_step(), new)
         else:
-            new = _xla.lazy_select(is_newton, step, new, reads=x)
+            new = _xla.lazy_select(is_newton, take_step, new, reads=x)
 
         has_ended = ~is_any(new.newton.plan.status, Status.RUNNING)
         summary = self._checked(before, new.summary, is_going, needs_more=~has_ended)
@@ -204,7 +205,9 @@ class Finish:
             state.claim.is_zero, ways, entrywise(inert, ways, point.x, point.grad, roots, least)
         )
         part = select(
-            line < _FLAT_LINES, inert_part, self.newton.flat_part(state.newton, point, ways)
+            jnp.asarray(line < _FLAT_LINES),
+            inert_part,
+            self.newton.flat_part(state.newton, point, ways),
         )
         return self.setting.domain.free_part(point.x, point.gradient, part)
 
@@ -282,8 +285,7 @@ class Finish:
         moves = entrywise(move, point.x, self.newton.roots(state.newton), random, reach)
         step = self.newton.soft_part(state.newton, point, moves)
         step = self.setting.domain.free_part(point.x, point.gradient, step)
-        newton = self.newton.begin(point, is_prepared=jnp.zeros_like(state.paused))
-        return state._replace(step=step, newton=newton, away=point)
+        return state._replace(step=step, newton=self.newton.restart(state.newton), away=point)
 
     def _verdict(self, state: State, finding: Array) -> Summary:
         """End the solve, or hand it back to the iteration if that may still get somewhere."""
@@ -356,7 +358,8 @@ def make(
     setting = Setting(domain, domain.clip(origin), ftol, iteration.eps, eps, product_eps, at_once)
 
     def by_differences(x: Vector) -> Expansion:
-        return _products.by_differences(evaluate, x, setting.sizes(x), eps, domain.clip)
+        sizes = domain.within_widths(setting.sizes(x, eps ** (1 / 3)))
+        return _products.by_differences(evaluate, x, sizes, eps, domain.clip)
 
     is_few = _vectors.dimension(origin) <= _dense.MOST_VARIABLES
     newton = FewVariables(setting) if is_few else ManyVariables(setting)

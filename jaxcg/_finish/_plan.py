@@ -52,16 +52,13 @@ class Setting:
         """`eps`, except that half precision excuses no more than float32 does."""
         return min(self.eps, SINGLE)
 
-    def sizes(self, x: Vector, zero: float = 0.0) -> Vector:
-        """`|x|`, plus what stands in for that near zero: the size at the start, up to 1.
+    def sizes(self, x: Vector, share: float) -> Vector:
+        """`|x|`, plus what stands in for that near zero: a share of the start's size, up to 1."""
 
-        A start of at most `zero` says nothing of a size.
-        """
-        return entrywise(
-            lambda x, x0: abs(x) + jnp.where(abs(x0) <= zero, 1, jnp.fmin(abs(x0), 1)),
-            x,
-            self.origin,
-        )
+        def size(x: Array, start: Array) -> Array:
+            return abs(x) + share * jnp.where(abs(start) <= self.eps, 1, jnp.fmin(abs(start), 1))
+
+        return entrywise(size, x, self.origin)
 
     def allowance(self, point: EvaluatedPoint, noise: Array) -> Array:
         """The gain that a success may leave."""

@@ -132,7 +132,7 @@ def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState
     phase, paused, status, *of_finish = read(_CONTROL)
     point, start = EvaluatedPoint(*read(POINT)), StartingPoint(*read(START))
     return SolveState(
-        *Summary(point, start, phase, status, *read(COUNTS), kept or None, *of_finish),
+        *Summary._make([point, start, phase, status, *read(COUNTS), kept or None, *of_finish]),
         direction=Direction._make([*read(DIRECTION), rule, None]),
         search_memory=SearchMemory._make([*read(_SEARCH), line_search]),
         progress=_progress.Progress(*read(_PROGRESS)),

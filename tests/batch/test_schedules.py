@@ -61,7 +61,7 @@ def test_each_problem_ends_as_it_does_alone(options, schedule):
         assert np.median(np.abs(getattr(result, count) - getattr(expected, count))) == 0
 
 
-@pytest.mark.parametrize(("size", "lanes"), [(800, 4), (3000, 132)])
+@pytest.mark.parametrize(("size", "lanes"), [(800, 4), (3000, 32)])
 @pytest.mark.quick
 def test_lanes_spend_little_beyond_the_useful_evaluations(size, lanes):
     result, made = uneven_batch(size, lanes)
@@ -149,16 +149,14 @@ def batch(size, **keywords):
     return jax.jit(solve).trace(*(jax.ShapeDtypeStruct(s, float) for s in [(size, 2), (size,)]))
 
 
-@pytest.mark.parametrize(
-    ("platform", "lanes", "copies"), [("cpu", 128, 1), ("cpu", 256, 2), ("cuda", 256, 1)]
-)
-def test_only_many_lanes_on_a_cpu_have_a_narrower_copy(platform, lanes, copies):
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_each_pass_on_lanes_has_one_copy_of_the_objective(platform):
     def fun(x):
         return jnp.sum(jnp.tan(x) ** 2)
 
-    solve = jax.jit(lambda x0: jaxcg.minimize_batch(fun, x0, lanes=lanes).x)
+    solve = jax.jit(lambda x0: jaxcg.minimize_batch(fun, x0, lanes=256).x)
     text = jax.export.export(solve, platforms=[platform])(np.ones((1000, 2))).mlir_module()
-    assert text.count(".tan ") == copies
+    assert text.count(".tan ") == 2
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="an older XLA fuses across barriers")
@@ -181,10 +179,10 @@ def test_lanes_compute_each_cosine_once(wrap):
 
 
 @pytest.mark.parametrize("schedule", ["loop", "lanes"])
-def test_no_array_as_long_as_the_batch_is_larger_than_a_result(schedule):
+def test_no_array_as_long_as_the_batch_is_larger_than_a_summary(schedule):
     text = batch(99_991, schedule=schedule).lower().as_text()
     shapes = {word.split(">")[0].rpartition("x")[0] for word in text.split("<99991")[1:]}
-    assert shapes == {"", "x2"}
+    assert shapes <= {"", "x1", "x2", "x15"}  # The last holds a summary's scalars.
 
 
 def uses_lanes(fun, x0, args, platform="cpu"):

@@ -1,11 +1,11 @@
-"""When to test: what counts as progress, one search at a time."""
+"""When the iteration hands over: what counts as progress, one search at a time."""
 
 import types
 
 import jax.numpy as jnp
 import pytest
-from jaxcg._core._stopping import _progress
 
+from jaxcg._core import _progress
 from jaxcg._core._point import EvaluatedPoint
 from jaxcg.linesearch._state import ACCEPTED, LOWERED
 
@@ -17,11 +17,11 @@ def point(value, grad_norm):
     return EvaluatedPoint([one], value, [grad_norm], None, grad_norm, one)
 
 
-def after(old=None, value=1.0, grad=1.0, length=0.1, status=ACCEPTED, first=2.0, ftol=None, nit=0):
+def after(old=None, value=1.0, grad=1.0, length=0.1, status=ACCEPTED, first=2.0):
     """The progress after a search from a value and a gradient of 1, whose noise is 1e-12."""
     old = old or _progress.init(point(1.0, 1.0))
     search = types.SimpleNamespace(noise=1e-12, status=status)
-    return _progress.update(old, point(value, grad), search, length, first, ftol, jnp.int32(nit))
+    return _progress.update(old, point(value, grad), search, length, first)
 
 
 @pytest.mark.parametrize(
@@ -46,16 +46,8 @@ def test_what_counts_as_progress(changes, is_progress):
 
 @pytest.mark.parametrize(("nit", "wait"), [(0, 2), (100, 12)])
 def test_a_longer_solve_waits_longer(nit, wait):
-    progress = after(value=0.5, nit=nit)
-    for _ in range(wait):
-        assert not _progress.is_test_due(progress)
-        progress = after(progress, value=0.5, nit=nit)
-    assert _progress.is_test_due(progress)
-
-
-def test_falls_within_ftol_bring_a_test_but_are_no_stall():
-    progress = after(value=0.5, ftol=0.01)
-    for value in (0.499, 0.498):
-        progress = after(progress, value=value, ftol=0.01)
-    assert _progress.is_test_due(progress) and progress.idle == 0
-    assert not _progress.is_test_due(after(progress, value=0.489, ftol=0.01))
+    progress = after(value=0.5)
+    for idle in range(wait):
+        assert not _progress.is_idle(progress, nit + idle)
+        progress = after(progress, value=0.5)
+    assert _progress.is_idle(progress, nit + wait)

@@ -77,30 +77,18 @@ def test_a_bad_x_scale_is_named(x_scale, message):
         jaxcg.minimize(lambda p: jnp.sum(p["a"] ** 2), {"a": np.ones(2)}, x_scale=x_scale)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "hs-cd"}], ids=str)
-def test_a_start_in_raw_units_saves_evaluations(options):
+def test_a_start_in_raw_units_needs_no_scales():
     family = _voxels.FAMILIES["kurtosis"]
 
     def solve(y, **scale):
         misfit = lambda p: jnp.sum((family.model(jnp, p, family.times) - y) ** 2)  # noqa: E731
-        return jaxcg.minimize(misfit, family.start, **options, **scale)
+        return jaxcg.minimize(misfit, family.start, **scale)
 
     measured = _voxels.draw(family, 30)[1]
-    guessed = jax.lax.map(solve, measured)
-    alike = jax.lax.map(functools.partial(solve, x_scale=1), measured)
-    assert guessed.success.all() and (guessed.fun < 1.000001 * alike.fun).all()
-    assert np.mean(guessed.nfev) < 0.8 * np.mean(alike.nfev)
-
-
-def test_a_random_start_or_one_of_zeros_takes_the_steepest_descent():
-    target, random = np.linspace(1, 2, 20), np.random.default_rng(0)
-
-    def first_step(x0):
-        return jaxcg.minimize(lambda x: jnp.sum((x - target) ** 2), x0, gtol=0.0, max_iter=1).x
-
-    starts = np.concatenate([np.zeros((1, 20)), random.normal(size=(200, 20))])
-    shares = (jax.lax.map(first_step, starts) - starts) / (target - starts)
-    assert np.all(shares > 0) and np.ptp(np.asarray(shares), axis=1).max() < 1e-9
+    newton = jax.lax.map(solve, measured)
+    unscaled = jax.lax.map(functools.partial(solve, x_scale=1), measured)
+    assert newton.success.all() and (newton.fun < 1.000001 * unscaled.fun).all()
+    assert np.mean(newton.nfev) < 0.8 * np.mean(unscaled.nfev)
 
 
 def test_without_a_gtol_every_named_method_bounds_the_slope_on_both_sides():

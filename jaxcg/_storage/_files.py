@@ -22,6 +22,7 @@ from jaxcg._storage._format import Parts
 _FORMAT = "jaxcg state"
 _MANIFEST = "manifest"
 _DOUBLE = ("float64", "complex128")
+_HOST_KINDS = "SUMm"  # Strings and times, which `x0` may hold but no device does.
 _CURE = "Make `like` with solver.init, from the same options and an x0 of the same form."
 
 
@@ -38,6 +39,7 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
     leaves = _named_leaves("state", state)
     if any(map(is_traced, leaves.values())):
         raise TypeError("save_state cannot run under jit or vmap. Return the state, then save it.")
+    leaves = {name: _storable(name, leaf) for name, leaf in leaves.items()}
     manifest = {"format": _FORMAT, "version": _format.VERSION, "step_version": _format.STEP_VERSION}
     manifest |= {"leaves": _paths(state), "arrays": _types(leaves)}
     arrays: dict[str, Any] = {name: _encode(leaf) for name, leaf in leaves.items()}
@@ -192,13 +194,31 @@ def _is_key(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def _storable(name: str, leaf: Any) -> Any:
+    """The leaf in this machine's byte order, if it is an array that a file can give back."""
+    if isinstance(leaf, jax.Array):
+        return leaf
+    array = np.asarray(leaf)
+    if array.dtype.hasobject or array.dtype.names:
+        raise TypeError(
+            f"save_state stores only plain arrays, but {name} is {leaf!r:.200}. Pass a state from "
+            "init, step or run, whose x0 has no array of objects or records."
+        )
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def _is_extension(dtype: np.dtype) -> bool:
+    """Whether NumPy's files lack this type. `isbuiltin` cannot tell once a type was unpickled."""
+    return dtype.type.__module__ != "numpy"
+
+
 def _encode(leaf: Any) -> np.ndarray:
     """The leaf in a type that NumPy can store: bfloat16 and its kind become their bits."""
     array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
-    return array if array.dtype.isbuiltin == 1 else array.view(f"u{array.itemsize}")
+    return array.view(f"u{array.itemsize}") if _is_extension(array.dtype) else array
 
 
-def _decode(array: np.ndarray, kind: str, like: Any) -> jax.Array:
+def _decode(array: np.ndarray, kind: str, like: Any) -> Any:
     """An array from a file, given its entry in the manifest, such as `bfloat16[3]`.
 
     It is placed like the leaf `like`, if there is one.
@@ -208,10 +228,14 @@ def _decode(array: np.ndarray, kind: str, like: Any) -> jax.Array:
     if like is not None and _is_key(like):
         leaf = jax.random.wrap_key_data(jnp.asarray(array), dtype=like.dtype)
     else:
-        dtype = jnp.dtype(kind.partition("[")[0])
-        leaf = array if dtype.isbuiltin == 1 else array.view(dtype)
+        dtype = jnp.dtype(kind.rpartition("[")[0])
+        # Release 1.2.0 also stored the bits of any array that had been through a pickle.
+        is_bits = array.dtype.kind == "u" and array.itemsize == dtype.itemsize
+        leaf = array.view(dtype) if is_bits else array
     if (found := f"{leaf.dtype}{list(leaf.shape)}") != kind:
         raise ValueError(f"Expected {kind}, found {found}.")
+    if isinstance(leaf, np.ndarray) and leaf.dtype.kind in _HOST_KINDS:
+        return leaf
     # An array that was never placed must stay free to follow the others.
     placed = getattr(like, "committed", True)
     return jax.device_put(leaf, getattr(like, "sharding", None) if placed else None)

@@ -152,3 +152,14 @@ def test_public_classes_pickle_under_their_public_names():
     result = jaxcg.Result(*[1.0] * 4, Status.STALLED, 1, 1, 1, jaxcg.History(1.0, 1.0, 1.0))
     stored = pickle.dumps((result, jaxcg.Restart(every=3)))
     assert b"jaxcg._" not in stored and pickle.loads(stored) == (result, jaxcg.Restart(every=3))
+
+
+def test_a_file_with_only_the_bits_of_an_unpickled_state_loads():
+    """Release 1.2.0 wrote such files, and then called them damaged."""
+    folder, like = FOLDERS[0].with_name("format-3"), jax.eval_shape(SOLVERS["auto"].init, START)
+    with np.load(folder / "unpickled.npz") as archive:
+        assert archive["x.0"].dtype == np.uint32
+    loaded = jaxcg.load_state(folder / "unpickled.npz", like)
+    assert (loaded.nit, loaded.status) == (STEPS, Status.RUNNING)
+    np.testing.assert_allclose(loaded.fun, valley(loaded.x), rtol=1e-4)
+    assert SOLVERS["auto"].step(loaded).fun < loaded.fun

@@ -208,3 +208,26 @@ def test_only_a_concrete_state_can_be_saved(state, path):
         jaxcg.load_state(path, START)
     with pytest.raises(TypeError, match="under jit"):
         jax.jit(lambda state: jaxcg.save_state(path, state))(state)
+
+
+@pytest.mark.quick
+def test_a_state_that_has_been_through_a_pickle_loads(state, tmp_path):
+    jaxcg.save_state(tmp_path / "state", pickle.loads(pickle.dumps(jax.device_get(state))))
+    assert bits(jaxcg.load_state(tmp_path / "state", state)) == bits(state)
+    with np.load(tmp_path / "state") as archive:
+        assert archive["value"].dtype == np.float32
+
+
+def test_labels_and_dates_in_the_start_come_back(tmp_path):
+    start = {"x": np.ones(2, np.float32), "names": np.array(["a", "bc"])}
+    start["days"] = np.array(["2024-03-01"], "datetime64[D]")
+    state = jaxcg.Solver(lambda p: p["x"] @ p["x"], method="fr", gtol=1e-3).init(start)
+    jaxcg.save_state(tmp_path / "state", state)
+    loaded = jaxcg.load_state(tmp_path / "state", state)
+    jax.tree.map(np.testing.assert_array_equal, loaded.x, start)
+
+
+def test_a_state_without_values_is_refused_and_the_old_file_stays(state, path):
+    with pytest.raises(TypeError, match="only plain arrays"):
+        jaxcg.save_state(path, saved_problem.blank())
+    assert bits(jaxcg.load_state(path, state)) == bits(state)

@@ -105,6 +105,12 @@ def write_newer(folder):
     (folder / "newer-states.pickle").write_bytes(pickle.dumps(states))
 
 
+def write_unpickled(folder):
+    """A state as a pool of processes returns it."""
+    state = pickle.loads(pickle.dumps(jax.device_get(take_steps(SOLVERS["auto"]))))
+    jaxcg.save_state(folder / "unpickled.npz", state)
+
+
 def write_exported(folder):
     """Functions that return a result and take one. Release 1.0.0 could not export them."""
     jax.config.update("jax_traceback_in_locations_limit", 0)  # Or they would hold file names.
@@ -118,4 +124,5 @@ def write_exported(folder):
 if __name__ == "__main__":
     write(pathlib.Path(sys.argv[1]))
     write_newer(pathlib.Path(sys.argv[1]))
+    write_unpickled(pathlib.Path(sys.argv[1]))
     write_exported(pathlib.Path(sys.argv[1]))

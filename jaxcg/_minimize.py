@@ -24,7 +24,7 @@ def minimize(
     max_iter: int | None = None,
     max_evals: int | None = None,
     has_aux: bool = False,
-    preconditioner: Callable[[Any], Any] | str | None = None,
+    preconditioner: Callable[..., Any] | str | None = None,
     history: int = 0,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
@@ -65,6 +65,7 @@ def minimize(
         max_evals: The most values to compute, that is, a bound on `nfev`.
         has_aux: Whether `fun` returns `(value, aux)`.
         preconditioner: `v -> P v`, with `P` positive definite and close to the inverse Hessian.
+            A function that needs two arguments gets the current point too: `(v, x) -> P(x) v`.
             `"diagonal"` learns a scale for each variable while solving, as `"auto"` does, and
             as a named method does without a `gtol`. `"none"` learns none.
         history: For how many iterations to keep the value, gradient norm and step size.

@@ -42,7 +42,7 @@ def tangents(
     function, start, bounds, rules, rtol = lax.stop_gradient(inputs)
     fixed = dataclasses.replace(objective, objective=function)
     domain = _bounds.domain(bounds, layout, start)
-    precondition = rules.on_vectors(layout)
+    precondition = rules.preconditioner_at(layout, start)
     # Computed anew, so that its rounding errors are those of the derivatives.
     grad = held.on_free(fixed.gradient(start))
     system = _system.prepare(

@@ -66,7 +66,7 @@ def measure(setup: Traced, rows: list[Any]) -> Footprint:
     def evaluate(rows: list[Array], x: list[Array]) -> Any:
         problem = setup(rows)[0]
         value, aux, gradient = problem.objective.linearize(x)
-        precondition = problem.rules.on_vectors(problem.layout) or list
+        precondition = problem.rules.preconditioner_at(problem.layout, x) or list
         return value, aux, precondition(gradient())
 
     def expand(rows: list[Array], x: list[Array]) -> Any:

@@ -2,6 +2,11 @@
 
 This is Algorithm 5.4 of Nocedal and Wright for any formula. With a preconditioner `P` it is the
 same method in the variables `P^(−1/2) x` (Hager and Zhang, 2013, section 2).
+
+If `P` depends on `x`, those variables change at every step. The last gradient is then
+preconditioned again, so that every product with `y` is in the present metric. The slope of the new
+direction is therefore exact, and Hestenes and Stiefel's formula still gives `d₊·y = 0`. Conjugacy
+with earlier directions is lost as far as `P` has changed.
 """
 
 import dataclasses
@@ -15,7 +20,15 @@ from jaxcg._base._vectors import Vector, select
 from jaxcg._base._xla import fusion_barrier
 from jaxcg._direction import _restart
 from jaxcg._direction._restart import RestartState
-from jaxcg._direction._rule import Choice, Direction, Preconditioner, Step, guess_without_curvature
+from jaxcg._direction._rule import (
+    Choice,
+    Direction,
+    Preconditioner,
+    Step,
+    VaryingPreconditioner,
+    fixed_at,
+    guess_without_curvature,
+)
 from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
 
@@ -55,12 +68,16 @@ class ConjugateGradient:
         g, g0 = _vectors.scale(scale, step.grad), _vectors.scale(scale, step.previous_grad)
         d = _vectors.scale(rescale, last.vector)
         p_g, p_g0 = g, g0
-        if self.preconditioner is not None and state.preconditioned_grad is not None:
-            p_g, p_g0 = self.preconditioner(g), _vectors.scale(rescale, state.preconditioned_grad)
+        precondition = fixed_at(self.preconditioner, step.x)
+        if precondition is not None and state.preconditioned_grad is not None:
+            p_g, p_g0 = precondition(g), _vectors.scale(rescale, state.preconditioned_grad)
         products = inner_products(g, g0, p_g, p_g0, d, step.size / last.unit, scale)
         products = dataclasses.replace(products, **step.values(scale))
         if state.squared_length is not None:
             products = dataclasses.replace(products, d_d=state.squared_length * rescale**2)
+        if isinstance(self.preconditioner, VaryingPreconditioner):
+            p_g0 = self.preconditioner.apply(g0, step.x)
+            products = _in_present_metric(products, g, g0, p_g, p_g0)
 
         fresh, counts = ~(step.size > 0), _restart.count_step(self.restart, state.restart, step)
         due = _restart.is_due(self.restart, counts, _vectors.dimension(g), lambda: products)
@@ -86,6 +103,18 @@ class ConjugateGradient:
 
     def needs_high_accuracy(self, direction: Direction) -> Array:
         return direction.state.iterations >= _high_accuracy_threshold(direction.vector)
+
+
+def _in_present_metric(p: Products, g: Vector, g0: Vector, p_g: Vector, p_g0: Vector) -> Products:
+    """The products after `P` has changed. Both `p_g` and `p_g0` are from the new one.
+
+    `g0_g0` stays in the old metric, in which it equals `d·y` after an exact search. The formulas
+    that divide by it rely on that.
+    """
+    y_y = _vectors.dot(p.g_g.dtype, _vectors.subtract(g, g0), _vectors.subtract(p_g, p_g0))
+    # `d·P⁻¹d` is known only in the old metric. By Cauchy and Schwarz it is now at least this.
+    least = jnp.fmax(p.d_g * (p.d_g / p.g_g), p.d_y * (p.d_y / y_y))
+    return dataclasses.replace(p, y_y=y_y, d_d=jnp.fmax(p.d_d, least))
 
 
 def _high_accuracy_threshold(x: Vector) -> int:

@@ -22,7 +22,7 @@ from jax import Array, lax
 from jaxcg._base import _precision, _vectors, _xla
 from jaxcg._base._vectors import Vector
 from jaxcg._direction._pair import CurvaturePair
-from jaxcg._direction._rule import Preconditioner
+from jaxcg._direction._rule import FixedPreconditioner
 
 
 class PairHistory(NamedTuple):
@@ -86,7 +86,9 @@ def latest(history: PairHistory) -> tuple[Vector, Array]:
     return y, jnp.sum(jnp.where(is_newest, history.diagonal, 0))
 
 
-def apply_inverse_hessian(history: PairHistory, grad: Vector, initial: Preconditioner) -> Vector:
+def apply_inverse_hessian(
+    history: PairHistory, grad: Vector, initial: FixedPreconditioner
+) -> Vector:
     """`H g`, for the gradient that `update_history` last saw. `initial` applies `H₀`."""
     u = _in_use(history.count, _rows_dot(history.inverse, history.projection))
     r = initial(_vectors.subtract(grad, [_combine(rows, u) for rows in history.changes]))

@@ -14,7 +14,15 @@ from jaxcg._direction._diagonal import DiagonalScaling
 from jaxcg._direction._history import PairHistory
 from jaxcg._direction._pair import curvature_pair
 from jaxcg._direction._restart import RestartState
-from jaxcg._direction._rule import Choice, Direction, Preconditioner, Step, guess_without_curvature
+from jaxcg._direction._rule import (
+    Choice,
+    Direction,
+    FixedPreconditioner,
+    Preconditioner,
+    Step,
+    fixed_at,
+    guess_without_curvature,
+)
 from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
 
@@ -45,7 +53,7 @@ class _LatestPair(NamedTuple):
 class _InitialMatrix(NamedTuple):
     """`H₀`, on which the pairs of the history are built."""
 
-    apply: Preconditioner
+    apply: FixedPreconditioner
     has_curvature: Array | bool  # Whether `−H₀ g` has about the right length.
     gammas: tuple[Array, ...]
 
@@ -56,6 +64,8 @@ class Lbfgs:
 
     A long memory holds the stiff directions, so that `H₀` is left with the soft ones. It therefore
     takes the largest recent `γ`, which on the benchmark's regressions saves a third of the values.
+
+    The pairs hold nothing of the preconditioner, so they stay valid if that depends on `x`.
     """
 
     memory: int
@@ -94,7 +104,8 @@ class Lbfgs:
 
     def _direction(self, state: LbfgsState, pair: _LatestPair, step: Step) -> Direction:
         if state.scaling is None:
-            initial = _from_preconditioner(self.preconditioner, pair, step.grad_norm, state.gammas)
+            precondition = fixed_at(self.preconditioner, step.x)
+            initial = _from_preconditioner(precondition, pair, step.grad_norm, state.gammas)
         else:
             initial = _from_scaling(state.scaling, pair, step.grad_norm, state.gammas)
         newton = _history.apply_inverse_hessian(state.history, step.grad, initial.apply)
@@ -109,7 +120,7 @@ class Lbfgs:
 
 
 def _from_preconditioner(
-    preconditioner: Preconditioner | None,
+    preconditioner: FixedPreconditioner | None,
     pair: _LatestPair,
     grad_norm: Array,
     recent: tuple[Array, ...] | None,
@@ -180,7 +191,8 @@ def is_restart_due(
     def products() -> Products:
         scale = _vectors.safe_scale(step.grad_norm, step.grad)
         g, g0 = _vectors.scale(scale, step.grad), _vectors.scale(scale, step.previous_grad)
-        p_g, p_g0 = (g, g0) if preconditioner is None else (preconditioner(g), preconditioner(g0))
+        precondition = fixed_at(preconditioner, step.x) or list
+        p_g, p_g0 = precondition(g), precondition(g0)
         d, size = _vectors.scale(scale * last.unit, last.vector), step.size / last.unit
         return _conjugate_gradient.inner_products(g, g0, p_g, p_g0, d, size, scale)
 

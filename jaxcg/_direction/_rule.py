@@ -1,5 +1,6 @@
 """The interface that every way of choosing directions has."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -9,9 +10,26 @@ from jax import Array
 from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector
 
-Preconditioner: TypeAlias = Callable[[Vector], Vector]
+FixedPreconditioner: TypeAlias = Callable[[Vector], Vector]
 
 _FIRST_MOVE = 0.01  # Hager and Zhang's ψ0: the first trial moves x by this share of its size.
+
+
+@dataclasses.dataclass(frozen=True)
+class VaryingPreconditioner:
+    """A preconditioner that depends on the point: `apply(v, x)` is `P(x) v`."""
+
+    apply: Callable[[Vector, Vector], Vector]
+
+
+Preconditioner: TypeAlias = FixedPreconditioner | VaryingPreconditioner
+
+
+def fixed_at(preconditioner: Preconditioner | None, x: Vector) -> FixedPreconditioner | None:
+    """The preconditioner as it is at this point."""
+    if isinstance(preconditioner, VaryingPreconditioner):
+        return lambda vector: preconditioner.apply(vector, x)
+    return preconditioner
 
 
 class Choice(NamedTuple):

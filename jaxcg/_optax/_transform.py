@@ -26,7 +26,7 @@ def cg(
     *,
     memory: int | None = None,
     restart: Restart | None = None,
-    preconditioner: Callable[[Any], Any] | str | None = None,
+    preconditioner: Callable[..., Any] | str | None = None,
     bounds: Any = None,
     x_scale: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -97,7 +97,7 @@ def scale_by_cg(
     *,
     memory: int | None = None,
     restart: Restart | None = None,
-    preconditioner: Callable[[Any], Any] | str | None = None,
+    preconditioner: Callable[..., Any] | str | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The conjugate-gradient direction alone, ahead of a line search or a learning rate.
 

@@ -133,7 +133,7 @@ class Options:
     gtol: Any
     max_iter: Any
     max_evals: Any
-    preconditioner: Callable[[Tree], Tree] | None
+    preconditioner: Callable[..., Tree] | None
     callback: Callback | None = static_field()
     norm: float = static_field()
     relative: bool = static_field()

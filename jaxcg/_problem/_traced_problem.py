@@ -254,7 +254,7 @@ def trace_problem(
 
     dtype = _vectors.scalar_dtype((variables, traced.output_types[0]))
     strategy, rules = _user_rules.trace_rules(
-        options.strategy, options.preconditioner, variables, frame.fill_gradient, dtype
+        options.strategy, options.preconditioner, variables, frame.fill_gradient, dtype, frame
     )
     x_scale = _x_scale.parse(options.x_scale, frame.fill_gradient(variables))
     problem = TracedProblem(

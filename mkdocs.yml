@@ -14,6 +14,7 @@ nav:
       - Stopping and statuses: stopping.md
       - Troubleshooting: troubleshooting.md
       - Bounds: bounds.md
+      - Unit vectors and orthonormal columns: manifolds.md
       - Fits and error bars: uncertainty.md
       - Scales and warm starts: warm-starts.md
       - Derivatives: derivatives.md

@@ -10,6 +10,7 @@ from jaxcg._batch._minimize_batch import minimize_batch
 from jaxcg._fit import Fit, fit
 from jaxcg._minimize import minimize
 from jaxcg._optax._transform import cg, scale_by_cg, scale_by_wolfe_linesearch
+from jaxcg._problem._manifolds import Sphere, Stiefel
 from jaxcg._scipy._method import scipy_method
 from jaxcg._solver import Solver, State
 from jaxcg._storage import _export, _pickles
@@ -25,8 +26,10 @@ __all__ = [
     "Restart",
     "Result",
     "Solver",
+    "Sphere",
     "State",
     "Status",
+    "Stiefel",
     "Uncertainty",
     "cg",
     "fit",

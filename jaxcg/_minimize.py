@@ -39,6 +39,7 @@ def minimize(
     x_scale: Any = None,
     curvature: Any = None,
     derivative_on_failure: str = "nan",
+    manifold: Any = None,
 ) -> Result:
     """Find a local minimiser of a smooth function.
 
@@ -95,6 +96,9 @@ def minimize(
             that of an earlier result, the solve starts from it, and keeps its own in turn.
         derivative_on_failure: The derivative after a failed solve, or if its own linear system
             cannot be solved: `"nan"`, `"zero"`, or `"approximate"` to take `x` for the solution.
+        manifold: `Sphere()` to keep each array of `x` a unit vector, or `Stiefel()` to keep its
+            columns orthonormal; or a tree of those that is a prefix of `x0`'s, with `None` for a
+            free part. `fun` sees only such points, and `jac` is the gradient along the manifold.
 
     Returns:
         A `Result`. Its `success` is true only if the stopping test holds at its `x`.
@@ -127,6 +131,8 @@ def minimize(
         curvature=curvature,
     )
     derivatives = _implicit.settings(derivative_rtol, derivative_on_failure)
-    frame, problem, variables = _traced_problem.trace_from_start(fun, x0, args, options, bounds)
+    frame, problem, variables = _traced_problem.trace_from_start(
+        fun, x0, args, options, bounds, manifold
+    )
     result = _solve.solve(*_implicit.frozen((problem, variables)), fun)
     return _traced_problem.present(frame, _implicit.attach(problem, derivatives, result, fun))

@@ -14,13 +14,18 @@ from jaxcg._base._structure import static_field
 from jaxcg._base._vectors import Vector, select
 from jaxcg._core._state import DONE, FINISHING, ITERATING, STARTING, SolveState
 from jaxcg._direction import _lbfgs
-from jaxcg._problem import _bounds, _keywords, _options, _stages, _traced_problem
+from jaxcg._problem import _bounds, _keywords, _manifolds, _options, _stages, _traced_problem
 from jaxcg._problem._stages import FINISH, ITERATION
 from jaxcg._problem._traced_problem import TracedProblem
 from jaxcg._problem._variables import Frame
 
 # `_storage` puts functions here that complete a stored state, given a new one of the same solver.
 UPGRADES: list[Callable[[SolveState, SolveState], SolveState]] = []
+
+_MISFIT = (
+    "This state does not fit this solver. Pass step a state from the same solver's init, with args "
+    "of the same shapes and types; step a batch of states under jax.vmap."
+)
 
 
 def _from_result(name: str) -> Any:
@@ -89,14 +94,14 @@ class Solver:
 
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
         _traced_problem.as_arguments(fun, ())
-        _keywords.check("Solver", options, ["bounds", *_keywords.of(_options.options)])
-        self._bounds = options.pop("bounds", None)
+        _keywords.check("Solver", options, ["bounds", "manifold", *_keywords.of(_options.options)])
+        self._bounds, self._manifold = options.pop("bounds", None), options.pop("manifold", None)
         self._fun, self._keywords, self._options = fun, options, _options.options(**options)
 
     def init(self, x0: Any, *args: Any) -> State:
         """Evaluate the objective at `x0`, and return the state before the first iteration."""
         frame, problem, variables = _traced_problem.trace_from_start(
-            self._fun, x0, args, self._options, self._bounds
+            self._fun, x0, args, self._options, self._bounds, self._manifold
         )
         run = _cache.call(_init, problem, variables, owner=problem.owner(self._fun))
         return State(frame, run, problem.value_dtype.name)
@@ -110,6 +115,9 @@ class Solver:
             raise TypeError(f"step takes the state from init, not {type(state).__name__}.")
         frame, x = state._frame, state._run.iterate.x
         bounds = _bounds.parse(self._bounds, frame.fill_gradient(x))
+        kinds = _manifolds.parse(self._manifold, frame.fill_gradient(x), bounds)
+        if kinds != (frame.manifolds and frame.manifolds.kinds):
+            raise ValueError(_MISFIT)
         problem, variables = _traced_problem.trace_problem(
             self._fun, frame, x, args, self._options, bounds
         )
@@ -137,11 +145,7 @@ def _step(problem: TracedProblem, variables: list[Array], run: SolveState) -> So
         for upgrade in UPGRADES:
             run = upgrade(run, first)
         if _form(run) != _form(first):
-            raise ValueError(
-                "This state does not fit this solver. Pass step a state from the same solver's "
-                "init, with args of the same shapes and types; step a batch of states under "
-                "jax.vmap."
-            )
+            raise ValueError(_MISFIT)
         if problem.stage_names(variables)[0] == FINISH:
             # The first products need the start's forward pass again, which is then counted once.
             unseen = (run.phase == FINISHING) & (run.njev == 1)

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxcg._autodiff import _implicit
 from jaxcg._base import _checks
 from jaxcg._base._result import Result
-from jaxcg._batch import _devices, _problems, _program, _schedule, _threads
+from jaxcg._batch import _devices, _problems, _program, _schedule, _starts, _threads
 from jaxcg._problem import _keywords, _options, _outputs, _traced_problem
 
 
@@ -30,6 +30,7 @@ def minimize_batch(
     bounds: Any = None,
     bounds_axes: Any = None,
     derivative_on_failure: str = "nan",
+    manifold: Any = None,
     **options: Any,
 ) -> Result:
     """Solve many independent problems, each as `minimize` would.
@@ -61,6 +62,8 @@ def minimize_batch(
         bounds_axes: The batch axis of the arrays in `bounds=(lower, upper)`, as `in_axes` gives it:
             one axis for both sides, or a pair such as `(None, 0)`.
         derivative_on_failure: As for `minimize`. It applies to each problem on its own.
+        manifold: As for `minimize`, with the axes of one problem. All starts and all mapped `args`
+            are then on the device at once, while the starts are put on the manifold.
         **options: The other keywords of `minimize`. They apply to each problem. A `curvature` is
             that of a batch of the same length, or that of one problem for all.
 
@@ -88,6 +91,7 @@ def minimize_batch(
     progress = _checks.flag("progress", progress) and problems.size > 0
     spread_over = _devices.choose_mesh(mesh, problems)
     wish = _schedule.schedule(schedule, lanes)
+    problems = _starts.on_manifolds(fun, problems, settings, manifold)
 
     if spread_over is not None and problems.size:
         result = _devices.solve(spread_over, fun, problems, (settings, derivatives), wish, progress)

@@ -23,7 +23,11 @@ _OURS = {
 }
 _CURES = {
     "options": "Pass each option as a keyword of its own, such as gtol=1e-6 or max_iter=100.",
-    "constraints": "The only constraints are bounds=(lower, upper). Add a penalty for others.",
+    "constraints": (
+        "The only constraints are bounds=(lower, upper), and manifold= for unit vectors and "
+        "orthonormal columns. Add a penalty for others."
+    ),
+    "manifold": "Only minimize, minimize_batch and Solver take one. Normalise x in your function.",
     "hess": "No Hessian is used. If you can approximate its inverse, pass a preconditioner.",
     "hessp": "No Hessian is used. If you can approximate its inverse, pass a preconditioner.",
     "xtol": (

@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcg._base import _cache, _cost, _sharding, _signature, _traced, _vectors
+from jaxcg._base import _cache, _checks, _cost, _sharding, _signature, _traced, _vectors
 from jaxcg._base._result import History, Result
 from jaxcg._base._status import Status
 from jaxcg._base._structure import static_field
@@ -25,6 +25,7 @@ from jaxcg._finish import _finish
 from jaxcg._problem import (
     _bounds,
     _curvature,
+    _manifolds,
     _monitor,
     _objective,
     _outputs,
@@ -36,6 +37,7 @@ from jaxcg._problem import (
 )
 from jaxcg._problem._bounds import Bounds
 from jaxcg._problem._layout import Layout
+from jaxcg._problem._manifolds import Kinds, Manifolds
 from jaxcg._problem._objective import TracedObjective
 from jaxcg._problem._options import Options
 from jaxcg._problem._stages import FINISH, ITERATION, Stage
@@ -69,6 +71,7 @@ class TracedProblem:
     options: Options  # Without the user's formula, preconditioner and `jac`.
     frame: Frame | None  # Only a callback needs it.
     long_memory: int | None = static_field(default=None)  # Otherwise as the objective's cost says.
+    manifolds: Kinds | None = static_field(default=None)
 
     @property
     def layout(self) -> Layout:
@@ -97,6 +100,11 @@ class TracedProblem:
             tuning,
             self.layout,
         )
+        if self.manifolds is not None:
+            tolerance = _manifolds.TangentTolerance(
+                **vars(iteration.tolerance), kinds=self.manifolds, layout=self.layout
+            )
+            iteration = dataclasses.replace(iteration, tolerance=tolerance)
         if options.callback is None and not options.progress:
             return iteration
         line = _monitor.ProgressLine()
@@ -106,8 +114,8 @@ class TracedProblem:
             stop = jnp.zeros_like(moved)
             if options.progress:
                 stop |= line.update(result, iteration.tolerance.grad_norm(state.iterate), moved)
-            if (callback := options.callback) is not None:
-                payload = (self.frame, result)
+            if (callback := options.callback) is not None and self.frame is not None:
+                payload = _without_manifolds(self.frame, result)  # The host must not call JAX.
                 stop |= _monitor.ask(lambda pair: callback.function(present(*pair)), payload, moved)
             return stop
 
@@ -196,13 +204,26 @@ def result_of(state: Summary, unpack: Callable[[Vector], Any], value_dtype: Any)
 
 def present(frame: Frame, result: Result) -> Result:
     """A result whose `x` and `jac` are lists of variables, in the form of the user's `x0`."""
+    frame, result = _without_manifolds(frame, result)
     return dataclasses.replace(result, x=frame.fill(result.x), jac=frame.fill_gradient(result.jac))
 
 
+def _without_manifolds(frame: Frame, result: Result) -> tuple[Frame, Result]:
+    """The same pair, in which the result needs no more arithmetic to be presented."""
+    if frame.manifolds is None:
+        return frame, result
+    return dataclasses.replace(frame, manifolds=None), frame.manifolds.present(result)
+
+
 def trace_from_start(
-    fun: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Options, bounds: Any
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...],
+    options: Options,
+    bounds: Any,
+    manifold: Any = None,
 ) -> tuple[Frame, TracedProblem, list[Array]]:
-    """`trace_problem`, for the start and the bounds as the user gave them.
+    """`trace_problem`, for the start, the bounds and the manifold as the user gave them.
 
     A list of JAX scalars is a tree, as usual in JAX, unless `fun` can take it only as a vector.
     """
@@ -210,6 +231,10 @@ def trace_from_start(
     def trace(x0: Any) -> tuple[Frame, TracedProblem, list[Array]]:
         frame, variables = _variables.split(x0)
         box = _bounds.parse(bounds, frame.fill_gradient(variables))
+        if kinds := _manifolds.parse(manifold, frame.fill_gradient(variables), box):
+            given = frame.fill_gradient(variables)
+            frame, variables = placed(fun, frame, variables, args, options, box, kinds)
+            _manifolds.check_placed(kinds, given, variables)
         return frame, *trace_problem(fun, frame, variables, args, options, box)
 
     try:
@@ -218,6 +243,37 @@ def trace_from_start(
         if not (type(x0) is list and all(isinstance(a, Array) and not a.ndim for a in x0)):
             raise
     return trace(_variables.stack(x0))
+
+
+def placed(
+    fun: Callable[..., Any],
+    frame: Frame,
+    variables: list[Array],
+    args: tuple[Any, ...],
+    options: Options,
+    bounds: Bounds | None,
+    kinds: Kinds,
+) -> tuple[Frame, list[Array]]:
+    """The frame with its manifolds, and the start on them. It takes one evaluation."""
+    frame = dataclasses.replace(frame, manifolds=Manifolds.unweighted(kinds))
+    problem, variables = trace_problem(fun, frame, variables, args, options, bounds)
+    inputs = jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if _checks.is_traced(leaf) else leaf,
+        (problem.objective, bounds, variables),
+    )
+    manifolds, start = _cache.call(_place, *inputs, kinds, owner=problem.owner(fun))
+    return dataclasses.replace(frame, manifolds=manifolds), start
+
+
+def _place(
+    objective: TracedObjective, bounds: Bounds | None, variables: list[Array], kinds: Kinds
+) -> tuple[Manifolds, list[Array]]:
+    with _sharding.mesh_context((objective, variables)):
+        start, layout = _manifolds.place(kinds, variables), objective.layout
+        x = layout.pack(start)
+        gradient, (value, _) = objective.evaluate(_bounds.domain(bounds, layout, x).clip(x))
+        value = value.astype(_vectors.scalar_dtype((x, value)))
+        return Manifolds.weighted(kinds, value, layout.unpack(gradient)), start
 
 
 def trace_problem(
@@ -243,6 +299,12 @@ def trace_problem(
         output = options.jac.function(frame.fill(variables), *args)
         return _outputs.gradient_leaves(output, frame, variables)
 
+    if frame.manifolds is not None:
+        objective = _manifolds.penalised(objective)
+        gradient = _manifolds.penalised_gradient(gradient)
+        max_evals = _manifolds.evaluations_left(options.max_evals)
+        options = dataclasses.replace(options, max_evals=max_evals)
+
     variables = _variables.firm(variables)
     with _outputs.blaming_tables(args):
         traced, variables = _trace_objective(objective, variables, (frame, args), (options, bounds))
@@ -266,6 +328,7 @@ def trace_problem(
         ),
         frame if options.callback else None,
         _warm_start.long_memory_of(options.curvature) if options.curvature else None,
+        frame.manifolds.kinds if frame.manifolds else None,
     )
     return problem, variables
 

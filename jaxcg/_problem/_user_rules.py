@@ -88,7 +88,7 @@ def trace_rules(
 
     def at_point(pair: tuple[list[Array], list[Array]], frame: Frame | None) -> list[Array]:
         vector, x = pair
-        return on_variables(vector, build_tree(x) if frame is None else frame.fill(x))
+        return on_variables(vector, build_tree(x) if frame is None else frame.point(x))
 
     with _sharding.mesh_context(variables):
         zeros = jax.eval_shape(_vectors.zeros_like, variables)

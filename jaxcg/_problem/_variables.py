@@ -13,6 +13,7 @@ from jax import Array
 from jaxcg._base._checks import is_traced
 from jaxcg._base._structure import Structure, static_field
 from jaxcg._base._vectors import Tree
+from jaxcg._problem._manifolds import Manifolds
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 
@@ -25,10 +26,15 @@ class Frame:
     arrays: tuple[Any, ...]  # Leaves that are arrays but stay fixed, such as counters.
     others: tuple[Any, ...] = static_field()  # Functions, flags.
     structure: Structure = static_field()
+    manifolds: Manifolds | None = None
 
     def fill(self, variables: Sequence[Any]) -> Tree:
         """The user's tree, with these variables in it."""
         return self._build(variables, self._fixed())
+
+    def point(self, variables: Sequence[Any]) -> Tree:
+        """The tree that the user's functions get when the solver has these variables."""
+        return self.fill(self.manifolds.retract(variables) if self.manifolds else variables)
 
     def fill_gradient(self, variables: Sequence[Any]) -> Tree:
         """The same, with `None` for every leaf that is not a variable."""

@@ -18,6 +18,7 @@ from jaxcg._base._status import Status
 from jaxcg._base._structure import Structure
 from jaxcg._optax import _states
 from jaxcg._problem import _options
+from jaxcg._problem._manifolds import Manifolds
 from jaxcg._problem._monitor import Callback
 from jaxcg._problem._variables import Frame
 from jaxcg._solver import UPGRADES, Solver, State
@@ -69,11 +70,13 @@ def _fields_of(frame: Frame) -> tuple[Any, ...]:
 
 
 def _state_to_pickle(state: State) -> dict[str, Any]:
+    manifolds = state._frame.manifolds
     return {
         "version": _format.VERSION,
         "step_version": _format.STEP_VERSION,
         "parts": _format.to_parts(state._run),
         "x0": _fields_of(state._frame),
+        "manifolds": manifolds and (manifolds.weights, manifolds.kinds),
         "value_dtype": state._value_dtype,
     }
 
@@ -85,8 +88,9 @@ def _state_from_pickle(state: State, stored: dict[str, Any]) -> None:
     elif stored["version"] > _format.VERSION:
         raise ValueError(f"This state is in format {stored['version']}. Upgrade jaxcg to load it.")
     (arrays, others, treedef), step_version = stored["x0"], stored.get("step_version")
+    manifolds = Manifolds(*stored["manifolds"]) if stored.get("manifolds") else None
     vars(state).update(
-        _frame=Frame(arrays, others, Structure(treedef)),
+        _frame=Frame(arrays, others, Structure(treedef), manifolds),
         _run=_format.from_parts(stored["parts"], step_version),
         _value_dtype=stored["value_dtype"],
     )
@@ -100,7 +104,9 @@ def _solver_to_pickle(solver: Solver) -> dict[str, Any]:
 
 
 def _solver_from_pickle(solver: Solver, stored: dict[str, Any]) -> None:
-    vars(solver).update({"_bounds": None} | stored)  # Release 1.0.0 had no bounds.
+    vars(solver).update(
+        {"_bounds": None, "_manifold": None} | stored
+    )  # Early releases had neither.
     if "_keywords" in stored:
         solver._options = _options.options(**stored["_keywords"])
 

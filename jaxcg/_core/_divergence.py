@@ -17,10 +17,12 @@ class StartingPoint(NamedTuple):
     value: Array
     grad_norm: Array
     size: Array  # max(1, ‖x0‖), or the largest finite bound if that is more.
+    invariant_length: Array  # ‖x0‖ while the objective appears to ignore the length of x; else 0.
 
     @classmethod
     def at(cls, point: EvaluatedPoint, least_size: Array | float = 1) -> "StartingPoint":
-        return cls(point.value, point.grad_norm, jnp.maximum(point.x_norm, least_size))
+        size = jnp.maximum(point.x_norm, least_size)
+        return cls(point.value, point.grad_norm, size, jnp.zeros_like(size))
 
 
 def has_diverged(start: StartingPoint, point: EvaluatedPoint, eps: float) -> Array:

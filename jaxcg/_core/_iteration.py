@@ -19,7 +19,7 @@ from jaxcg._base._result import History
 from jaxcg._base._status import Status, first_of
 from jaxcg._base._vectors import Vector, select
 from jaxcg._base._xla import fusion_barrier, lazy_select, select_after
-from jaxcg._core import _divergence, _point, _progress, _state
+from jaxcg._core import _divergence, _point, _progress, _scale_invariance, _state
 from jaxcg._core._divergence import StartingPoint
 from jaxcg._core._domain import Domain
 from jaxcg._core._line_search import LineSearcher
@@ -63,7 +63,7 @@ class Iteration:
         count, rows = zero.astype(jnp.int32), (self.history, len(dataclasses.fields(History)))
         return Summary(
             iterate=point,
-            start=StartingPoint(zero, zero + jnp.nan, zero + self.domain.extent(zero.dtype)),
+            start=StartingPoint(zero, zero + jnp.nan, zero + self.domain.extent(zero.dtype), zero),
             phase=count + STARTING,
             status=count + int(Status.RUNNING),
             nit=count,
@@ -105,9 +105,18 @@ class Iteration:
             unit=direction.unit,
         )
 
+    def meets_gtol(self, start: StartingPoint, point: EvaluatedPoint) -> Array:
+        """Whether the gradient is within a `gtol`, and not just because `x` has grown."""
+        tolerance = self.tolerance
+        if tolerance.gtol is not None:
+            factor = _scale_invariance.gtol_factor(start, point)
+            gtol = jnp.asarray(tolerance.gtol, factor.dtype) * factor
+            tolerance = dataclasses.replace(tolerance, gtol=gtol)
+        return tolerance.is_met(point)
+
     def ends_solve(self, start: StartingPoint, point: EvaluatedPoint) -> Array:
         """Whether the solve would end at this point, so that its search need go no further."""
-        met = self.tolerance.is_met(point) | (point.grad_norm == 0)
+        met = self.meets_gtol(start, point) | (point.grad_norm == 0)
         return met | _divergence.has_diverged(start, point, self.eps)
 
     def finish_iteration(self, state: SolveState, search: SearchState, trial: Trial) -> SolveState:
@@ -128,7 +137,7 @@ class Iteration:
             new, search, jnp.where(moved, search.step * trial.direction_norm, 0)
         )
         new = self._test_for_stop(new, search, moved)
-        direction = self._next_direction(state, search, iterate)
+        direction = self._next_direction(state, search, iterate, new.start)
         if state.history is not None and direction.choice is not None:
             figures = self.tolerance.grad_norm(iterate), search.step / state.direction.unit
             new = _state.with_row(new, moved, *figures, *direction.choice)
@@ -140,10 +149,12 @@ class Iteration:
         return new._replace(iterate=iterate._replace(grad=grad), direction=direction)
 
     def _next_direction(
-        self, before: SolveState, search: SearchState, iterate: EvaluatedPoint
+        self, before: SolveState, search: SearchState, iterate: EvaluatedPoint, start: StartingPoint
     ) -> Direction:
         # Anything but an accepted step makes the rule restart.
         continued = (before.phase == ITERATING) & (search.status == ACCEPTED)
+        if self.tolerance.gtol is not None:
+            continued &= ~_scale_invariance.runs_away(start, before.iterate, iterate)
         step = Step(
             size=fusion_barrier(jnp.where(continued, search.step, 0)),
             quadratic_error=search.quadratic_error,
@@ -177,8 +188,11 @@ class Iteration:
         progress = _progress.update(state.progress, point, search, length, state.start.value)
         progress = select(state.phase == ITERATING, progress, state.progress)
         is_first = (state.phase == STARTING) & jnp.isnan(state.start.grad_norm)
+        start = select(is_first, StartingPoint.at(point, state.start.size), state.start)
+        if self.tolerance.gtol is not None:
+            start = _scale_invariance.update(start, point, is_first, self.eps)
         return state._replace(
-            start=select(is_first, StartingPoint.at(point, state.start.size), state.start),
+            start=start,
             progress=select(state.phase == STARTING, _progress.init(point), progress),
         )
 
@@ -191,7 +205,7 @@ class Iteration:
         stuck = (state.phase == ITERATING) & (search.status != ACCEPTED) & state.direction.is_fresh
         stuck &= ~moved | (idle > 0)
         reasons = [
-            (self.tolerance.is_met(point), Status.CONVERGED),
+            (self.meets_gtol(state.start, point), Status.CONVERGED),
             (is_returning, state.status),
             (~point.is_finite, Status.NON_FINITE),
             (self.monitor(state.summary, moved) if self.monitor else False, Status.CALLBACK),

@@ -50,6 +50,7 @@ KEPT = "kept_curvature."  # The keys of `result.curvature` follow it.
 HAGER_ZHANG = _names("line_search.", "weight average approximate descent")
 
 _CONTROL = _names("step.", "phase paused status noise last_value least_gain")
+_INVARIANT_LENGTH = "step.invariant_length"  # The last field of a `StartingPoint`.
 FINISH = "step.finish"  # The arrays of the finish, if the solve has one.
 _SEARCH = [f"step.search.{field}" for field in SearchMemory._fields[:-1]]
 _RESTART = [f"step.restart.{field}" for field in RestartState._fields]
@@ -83,7 +84,12 @@ def to_parts(run: SolveState) -> Parts:
         learnt.append((CONJUGACY, (rule.iterations, rule.preconditioned_grad, rule.squared_length)))
     return named(
         *((POINT, run.iterate), (COUNTS, (run.nit, run.nfev, run.njev, run.history))),
-        *((START, run.start), (BEST, run.best), (DIRECTION, direction), *learnt),
+        *(
+            ([*START, _INVARIANT_LENGTH], run.start),
+            (BEST, run.best),
+            (DIRECTION, direction),
+            *learnt,
+        ),
         (HAGER_ZHANG, run.search_memory.rule_state),
         (["status"], [_final_status(run)]),
         ([KEPT + name for name in kept], [[*a] if type(a) is tuple else a for a in kept.values()]),
@@ -101,7 +107,7 @@ def _final_status(run: SolveState) -> Any:
 
 def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState:
     """The state. Its step begins again unless this release can go on with it."""
-    step = {*_CONTROL, *_SEARCH, *_RESTART, *_PROGRESS}
+    step = {*_CONTROL, _INVARIANT_LENGTH, *_SEARCH, *_RESTART, *_PROGRESS}
     stored = {name for name in parts if not is_durable(name)}
     if step_version != STEP_VERSION or step != stored - {FINISH}:
         parts = {name: part for name, part in parts.items() if is_durable(name)} | _fresh_step(
@@ -130,7 +136,7 @@ def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState
     }
     line_search = HagerZhangState(*read(HAGER_ZHANG)) if HAGER_ZHANG[0] in parts else ()
     phase, paused, status, *of_finish = read(_CONTROL)
-    point, start = EvaluatedPoint(*read(POINT)), StartingPoint(*read(START))
+    point, start = EvaluatedPoint(*read(POINT)), StartingPoint(*read([*START, _INVARIANT_LENGTH]))
     return SolveState(
         *Summary._make([point, start, phase, status, *read(COUNTS), kept or None, *of_finish]),
         direction=Direction._make([*read(DIRECTION), rule, None]),
@@ -157,6 +163,7 @@ def _fresh_step(parts: Mapping[str, Any]) -> Parts:
     return named(
         (_CONTROL, (phase, count > 0, status, zero, zero + jnp.inf, zero + jnp.inf)),
         (_SEARCH, (point.value, jnp.abs(parts["start.value"]), zero, zero + jnp.inf)),
+        ([_INVARIANT_LENGTH], [zero]),
         (_RESTART, (count, count)),
         (_PROGRESS, _progress.init(point)),
     )

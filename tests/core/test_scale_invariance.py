@@ -1,0 +1,36 @@
+"""A `gtol` is not met by making `x` long, if the objective ignores its length."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+
+GRID, SPACING = np.linspace(-10, 10, 400, retstep=True)
+DIAGONAL, BESIDE = 1 / SPACING**2 + GRID**2 / 2, -0.5 / SPACING**2
+
+
+def rayleigh_quotient(u):
+    return (jnp.sum(DIAGONAL * u * u) + 2 * BESIDE * u[1:] @ u[:-1]) / (u @ u)
+
+
+@pytest.mark.parametrize("method", ["dai-kou", "prp+"])
+def test_a_rayleigh_quotient_gets_its_least_value(method):
+    matrix = np.diag(DIAGONAL) + BESIDE * (np.eye(400, k=1) + np.eye(400, k=-1))
+    solve = jax.jit(lambda u: jaxcg.minimize(rayleigh_quotient, u, method=method, gtol=1e-6))
+    for start in np.random.default_rng(0).normal(size=(6, 400)):
+        result = solve(start / np.linalg.norm(start))
+        assert result.success
+        assert result.fun == pytest.approx(np.linalg.eigvalsh(matrix)[0], abs=1e-8)
+
+
+def test_an_objective_that_only_starts_like_one_keeps_its_gtol():
+    """Its first gradient is orthogonal to `x`, which then grows a thousandfold."""
+
+    def fun(x):
+        return (x[0] - 1) ** 2 + (x[1] - 1000) ** 4
+
+    result = jaxcg.minimize(fun, [1.0, 0.0], method="prp+", gtol=1.0, history=50)
+    norms = result.history.grad_norm[: result.nit]
+    assert result.success and (norms[:-1] > 1).all() and 1 / 250 < norms[-1] <= 1

@@ -68,7 +68,8 @@ def minimize(
         preconditioner: `v -> P v`, with `P` positive definite and close to the inverse Hessian.
             A function that needs two arguments gets the current point too: `(v, x) -> P(x) v`.
             `"diagonal"` learns a scale for each variable while solving, as `"auto"` does, and
-            as a named method does without a `gtol`. `"none"` learns none.
+            as a named method does without a `gtol`. `"none"` learns none. By default, though,
+            a large array of a costly objective gets one scale, as an inverse problem needs.
         history: For how many iterations to keep the value, gradient norm and step size.
         callback: Called on the host after each iteration with the `Result` so far, in NumPy arrays.
             It stops the solve by returning `True` or raising `StopIteration`.

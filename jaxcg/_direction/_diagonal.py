@@ -11,8 +11,15 @@ nothing. Its `y` still does: `Σ y²/s·y` estimates its entry of the Hessian's 
 search fails, every variable is credited with an equal share of the steps, which puts a floor under
 its `P` in proportion to the reciprocal of that estimate. Doing so at every step disturbs variables
 that have converged, and costs ten times the iterations on some CUTEst problems.
+
+In an inverse problem, `P` gives long steps to the cells that the data hardly see. The value falls
+as fast or faster, but those cells fill with noise, which ruins a solve that is stopped early. So
+the entries of a `Field` share one scale, unless their own are better by orders of magnitude. The
+columns of a wide regression do need theirs. They are told from cells by the order of their sizes:
+the data see neighbouring cells about equally well, but neighbouring columns have nothing in common.
 """
 
+from types import EllipsisType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +27,7 @@ from jax import Array, lax
 
 from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector
-from jaxcg._base._xla import fusion_barrier
+from jaxcg._base._xla import fusion_barrier, is_distributed
 from jaxcg._direction._pair import CurvaturePair
 
 # Sums that span few steps follow a Hessian that changes, as it does early on. But they are noisy,
@@ -29,6 +36,27 @@ from jaxcg._direction._pair import CurvaturePair
 _LEAST_SPAN, _SPAN_SHARE, _CYCLES = 2.0, 0.1, 2
 _MIN_PAIRS = 6  # A diagonal fits any few pairs well.
 _MARGIN = 3.0  # Noise alone lowers `a` by a factor of up to this.
+# The fall in `a` for which the entries of a field get scales of their own. Waveform inversions
+# reach 30 to 100, and columns in raw units far more than this.
+_FIELD_MARGIN = 1000.0
+# The correlation between neighbours' logarithmic curvatures, above which they are taken for cells.
+_LEAST_CORRELATION = 0.5
+
+
+class Field(NamedTuple):
+    """Where a vector holds a large array that may be the cells of an inverse problem."""
+
+    block: int
+    entries: slice | EllipsisType
+    shape: tuple[int, ...]
+
+    def of(self, vector: Vector) -> Array:
+        return vector[self.block][self.entries]
+
+    def put(self, vector: Vector, values: Array) -> Vector:
+        """The vector with these values in the field."""
+        block = values if self.entries is ... else vector[self.block].at[self.entries].set(values)
+        return [*vector[: self.block], block, *vector[self.block + 1 :]]
 
 
 class DiagonalScaling(NamedTuple):
@@ -43,7 +71,9 @@ def init(x: Vector, zero: Array) -> DiagonalScaling:
     return DiagonalScaling(_vectors.zeros_like(x), _vectors.zeros_like(x), zero.astype(jnp.int32))
 
 
-def update_scaling(scaling: DiagonalScaling, pair: CurvaturePair, count: Array) -> DiagonalScaling:
+def update_scaling(
+    scaling: DiagonalScaling, pair: CurvaturePair, count: Array, fields: tuple[Field, ...] = ()
+) -> DiagonalScaling:
     """The sums with this pair in them, in a run that has had `count` pairs.
 
     A pair without positive curvature stands for a failure.
@@ -68,18 +98,42 @@ def update_scaling(scaling: DiagonalScaling, pair: CurvaturePair, count: Array) 
     changes = _vectors.entrywise(accumulate, scaling.changes, pair.y, y_weight, rate, learns)
     changes = fusion_barrier(changes)
     steps = _vectors.entrywise(accumulate, scaling.steps, pair.s, s_weight, rate, learns)
-    steps = fusion_barrier(_vectors.entrywise(credit, steps, changes, share))
+    credited = _vectors.entrywise(credit, steps, changes, share)
+    for field in fields:  # The credit would go to the cells that the data hardly see.
+        is_due = _is_unordered(field.of(changes).reshape(field.shape))
+        credited = field.put(credited, jnp.where(is_due, field.of(credited), field.of(steps)))
+    steps = fusion_barrier(credited)
     pairs = jnp.minimum(scaling.pairs + learns.astype(jnp.int32), _MIN_PAIRS)
     return DiagonalScaling(steps, changes, jnp.where(failed, _MIN_PAIRS, pairs))
 
 
-def best_diagonal(scaling: DiagonalScaling) -> Vector:
+def best_diagonal(scaling: DiagonalScaling, fields: tuple[Field, ...] = ()) -> Vector:
     """`P`. It is zero for a variable whose gradient has never changed."""
 
     def entry(steps: Array, changes: Array) -> Array:
         return jnp.where(changes > 0, jnp.sqrt(steps) * lax.rsqrt(changes), 0)
 
-    return fusion_barrier(_vectors.entrywise(entry, scaling.steps, scaling.changes))
+    diagonal = _vectors.entrywise(entry, scaling.steps, scaling.changes)
+    for field in fields:
+        own, changes = field.of(diagonal), field.of(scaling.changes)
+        totals = _vectors.reduce(
+            own.dtype, sums=[[field.of(scaling.steps)], [changes], [own * changes]]
+        )
+        step_total, change_total, best = totals
+        is_needed = (step_total / best) * (change_total / best) > _FIELD_MARGIN
+        is_needed |= _is_unordered(changes.reshape(field.shape))
+        diagonal = field.put(diagonal, jnp.where(is_needed, own, entry(step_total, change_total)))
+    return fusion_barrier(diagonal)
+
+
+def _is_unordered(changes: Array) -> Array | bool:
+    """Whether the sizes of neighbouring entries, along the longest axis, have little in common."""
+    if is_distributed(changes):  # Its neighbours lie on other devices.
+        return False
+    logs = jnp.moveaxis(jnp.log(changes), changes.shape.index(max(changes.shape)), 0)
+    differences = logs[1:] - logs[:-1]  # Not finite for a cell that the data have never seen.
+    between = jnp.mean(differences**2, where=jnp.isfinite(differences))
+    return between > 2 * (1 - _LEAST_CORRELATION) * jnp.var(logs, where=jnp.isfinite(logs))
 
 
 def is_worthwhile(

@@ -10,7 +10,7 @@ from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector
 from jaxcg._base._xla import reciprocals, together
 from jaxcg._direction import _conjugate_gradient, _diagonal, _history, _restart
-from jaxcg._direction._diagonal import DiagonalScaling
+from jaxcg._direction._diagonal import DiagonalScaling, Field
 from jaxcg._direction._history import PairHistory
 from jaxcg._direction._pair import curvature_pair
 from jaxcg._direction._restart import RestartState
@@ -73,6 +73,7 @@ class Lbfgs:
     preconditioner: Preconditioner | None
     is_long: bool = False
     learns_scales: bool = True  # Unless there is a preconditioner.
+    fields: tuple[Field, ...] = ()
 
     def init(self, x: Vector, zero: Array) -> LbfgsState:
         learns = self.learns_scales and self.preconditioner is None
@@ -88,7 +89,9 @@ class Lbfgs:
         keep = pair.has_positive_curvature & ~due
 
         history = _history.update_history(state.history, pair, step.grad, keep)
-        scaling = state.scaling and _diagonal.update_scaling(state.scaling, pair, history.count)
+        scaling = state.scaling and _diagonal.update_scaling(
+            state.scaling, pair, history.count, self.fields
+        )
         counts = _restart.reset_if(~keep, self.restart, counts)
         latest = _LatestPair(pair.y, pair.ratio * pair.s_y, keep)
         return self._direction(LbfgsState(history, scaling, counts, state.gammas), latest, step)
@@ -107,7 +110,7 @@ class Lbfgs:
             precondition = fixed_at(self.preconditioner, step.x)
             initial = _from_preconditioner(precondition, pair, step.grad_norm, state.gammas)
         else:
-            initial = _from_scaling(state.scaling, pair, step.grad_norm, state.gammas)
+            initial = _from_scaling(state.scaling, pair, step.grad_norm, state.gammas, self.fields)
         newton = _history.apply_inverse_hessian(state.history, step.grad, initial.apply)
         vector = _vectors.scale(-1, newton)
 
@@ -150,9 +153,10 @@ def _from_scaling(
     pair: _LatestPair,
     grad_norm: Array,
     recent: tuple[Array, ...] | None,
+    fields: tuple[Field, ...],
 ) -> _InitialMatrix:
     """`γ P`, where `P` is the learnt diagonal if that is worthwhile, and otherwise the identity."""
-    diagonal, y_y = _diagonal.best_diagonal(scaling), _vectors.multiply(pair.y, pair.y)
+    diagonal, y_y = _diagonal.best_diagonal(scaling, fields), _vectors.multiply(pair.y, pair.y)
     scaled = [_vectors.multiply(diagonal, vector) for vector in (scaling.changes, y_y)]
     steps, changes, best, y_p_y, y_y_sum = _vectors.reduce(
         grad_norm.dtype, sums=[scaling.steps, scaling.changes, *scaled, y_y]

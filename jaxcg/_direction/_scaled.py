@@ -15,7 +15,7 @@ from jaxcg._base import _vectors, _xla
 from jaxcg._base._vectors import Vector, select
 from jaxcg._direction import _diagonal, _rescaled
 from jaxcg._direction._conjugate_gradient import ConjugateGradient, ConjugateGradientState
-from jaxcg._direction._diagonal import DiagonalScaling
+from jaxcg._direction._diagonal import DiagonalScaling, Field
 from jaxcg._direction._pair import curvature_pair
 from jaxcg._direction._rule import Direction, Step
 
@@ -37,6 +37,7 @@ class Scaled:
     """The rule `inner`, with the learnt diagonal as its preconditioner."""
 
     inner: ConjugateGradient
+    fields: tuple[Field, ...] = ()
 
     def init(self, x: Vector, zero: Array) -> ScaledState:
         ones = _vectors.ones_like(x)
@@ -51,8 +52,8 @@ class Scaled:
             vector, grad = _xla.depending_on(old[2], (last.vector, step.grad))
             pair = curvature_pair(last._replace(vector=vector), step._replace(grad=grad))
             pairs = count // _STRIDE if is_large else count
-            scaling = _diagonal.update_scaling(old[1], pair, pairs)
-            scales, changed = _choose_scales(dtype, old[0], scaling)
+            scaling = _diagonal.update_scaling(old[1], pair, pairs, self.fields)
+            scales, changed = _choose_scales(dtype, old[0], scaling, self.fields)
             return scales, scaling, changed, *_rescaled.norms(scales, step)
 
         # Only a fresh start needs the true norms, and it is always due to learn. Otherwise the size
@@ -72,9 +73,11 @@ class Scaled:
         return self.inner.needs_high_accuracy(direction._replace(state=direction.state.inner))
 
 
-def _choose_scales(dtype: Any, scales: Vector, scaling: DiagonalScaling) -> tuple[Vector, Array]:
+def _choose_scales(
+    dtype: Any, scales: Vector, scaling: DiagonalScaling, fields: tuple[Field, ...]
+) -> tuple[Vector, Array]:
     """The scales to go on with, and whether they are new."""
-    best = _diagonal.best_diagonal(scaling)
+    best = _diagonal.best_diagonal(scaling, fields)
     steps = _vectors.entrywise(lambda total, s: total / s / s, scaling.steps, scales)
     changes = _vectors.entrywise(lambda total, s: total * s * s, scaling.changes, scales)
     terms = [steps, changes, scaling.steps, scaling.changes]

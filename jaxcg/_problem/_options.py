@@ -20,6 +20,7 @@ from jaxcg._core._iteration import Iteration
 from jaxcg._core._line_search import LineSearcher
 from jaxcg._core._tolerance import Tolerance
 from jaxcg._direction._conjugate_gradient import ConjugateGradient
+from jaxcg._direction._diagonal import Field
 from jaxcg._direction._lbfgs import Lbfgs, LbfgsConjugateGradient
 from jaxcg._direction._rule import DirectionRule, Preconditioner
 from jaxcg._direction._scaled import Scaled
@@ -69,6 +70,7 @@ class Strategy:
         preconditioner: Preconditioner | None,
         is_assisted: bool = False,
         long_memory: int = 0,
+        fields: tuple[Field, ...] = (),
     ) -> DirectionRule:
         """The rule for variables like `x`.
 
@@ -77,10 +79,12 @@ class Strategy:
             preconditioner: The user's function, in a form that takes the solver's vectors.
             is_assisted: Whether a rule without memory learns a diagonal and restarts by default.
             long_memory: The pairs that L-BFGS keeps by default, if not the usual number.
+            fields: The arrays whose entries share a scale, unless the user asked for a diagonal.
         """
+        fields = () if self.diagonal else fields
         is_auto, memory = self.method is None, self.memory
         lbfgs = functools.partial(
-            Lbfgs, preconditioner=preconditioner, learns_scales=not self.unscaled
+            Lbfgs, preconditioner=preconditioner, learns_scales=not self.unscaled, fields=fields
         )
         if memory is None and is_auto and long_memory:
             return lbfgs(long_memory, self.restart or Restart(), is_long=True)
@@ -96,7 +100,7 @@ class Strategy:
             restart = _WHEN_STALE
         rule = ConjugateGradient(method, restart, preconditioner)
         scaled = self.diagonal or (is_assisted and preconditioner is None and not self.unscaled)
-        return Scaled(rule) if scaled else rule
+        return Scaled(rule, fields) if scaled else rule
 
 
 def strategy(
@@ -163,13 +167,16 @@ class Options:
         domain: Domain,
         tuning: _tuning.Tuning,
         layout: Layout | None = None,
+        fields: tuple[Field, ...] = (),
     ) -> Iteration:
         """The iteration for variables like `x`, given a preconditioner that takes them."""
         max_iter = default_max_iter(x) if self.max_iter is None else self.max_iter
         max_evals = _checks.MAX_COUNT if self.max_evals is None else self.max_evals
         # With a `gtol`, a named method is its formula and nothing more.
         is_assisted = self.strategy.method is None or self.gtol is None
-        rule = self.strategy.direction_rule(x, preconditioner, is_assisted, tuning.long_memory)
+        rule = self.strategy.direction_rule(
+            x, preconditioner, is_assisted, tuning.long_memory, fields
+        )
         eps, line_search = _point.value_eps(x, value_dtype), self.strategy.line_search
         return Iteration(
             direction_rule=_x_scale.rescale(rule, self.x_scale, layout or Layout.of(x), x),

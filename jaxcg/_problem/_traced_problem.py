@@ -25,6 +25,7 @@ from jaxcg._finish import _finish
 from jaxcg._problem import (
     _bounds,
     _curvature,
+    _fields,
     _manifolds,
     _monitor,
     _objective,
@@ -99,6 +100,7 @@ class TracedProblem:
             _bounds.domain(self.bounds, self.layout, x),
             tuning,
             self.layout,
+            _fields.of(self.objective),
         )
         if self.manifolds is not None:
             tolerance = _manifolds.TangentTolerance(

@@ -283,4 +283,4 @@ def _combine(result: Result, errors: Errors, dof: Array, batch: tuple[int, ...])
 _KEYWORDS = dict.fromkeys(
     [*_keywords.of(fit), *_keywords.of(minimize_batch), *_keywords.of(minimize)]
 )
-del _KEYWORDS["fun"], _KEYWORDS["manifold"]
+del _KEYWORDS["fun"], _KEYWORDS["manifold"], _KEYWORDS["max_time"]

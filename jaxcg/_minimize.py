@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxcg._autodiff import _implicit
 from jaxcg._base._result import Result
-from jaxcg._problem import _keywords, _options, _solve, _traced_problem
+from jaxcg._problem import _clock, _keywords, _options, _solve, _traced_problem
 from jaxcg.linesearch import LineSearch
 from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
@@ -40,6 +40,7 @@ def minimize(
     curvature: Any = None,
     derivative_on_failure: str = "nan",
     manifold: Any = None,
+    max_time: float | None = None,
 ) -> Result:
     """Find a local minimiser of a smooth function.
 
@@ -100,6 +101,8 @@ def minimize(
         manifold: `Sphere()` to keep each array of `x` a unit vector, or `Stiefel()` to keep its
             columns orthonormal; or a tree of those that is a prefix of `x0`'s, with `None` for a
             free part. `fun` sees only such points, and `jac` is the gradient along the manifold.
+        max_time: The seconds after which to stop, counted from the call, with any compiling. It
+            works only outside `jit` and `vmap`.
 
     Returns:
         A `Result`. Its `success` is true only if the stopping test holds at its `x`.
@@ -110,6 +113,7 @@ def minimize(
         >>> print(jnp.array_str(result.x, precision=3), result.success)
         [3. 3.] True
     """
+    deadline = _clock.Deadline(max_time)
     args = _traced_problem.as_arguments(fun, args)
     options = _options.options(
         method=method,
@@ -135,5 +139,5 @@ def minimize(
     frame, problem, variables = _traced_problem.trace_from_start(
         fun, x0, args, options, bounds, manifold
     )
-    result = _solve.solve(*_implicit.frozen((problem, variables)), fun)
+    result = _solve.solve(*_implicit.frozen((problem, variables)), fun, deadline)
     return _traced_problem.present(frame, _implicit.attach(problem, derivatives, result, fun))

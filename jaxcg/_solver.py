@@ -1,26 +1,41 @@
 """`Solver`: the same solve, one iteration at a time, for loops that the user owns."""
 
 import dataclasses
+import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcg._base import _cache, _display, _sharding
+from jaxcg._base import _cache, _checks, _display, _sharding
 from jaxcg._base._result import Result
+from jaxcg._base._status import Status
 from jaxcg._base._structure import static_field
 from jaxcg._base._vectors import Vector, select
-from jaxcg._core._state import DONE, FINISHING, ITERATING, STARTING, SolveState
+from jaxcg._core._state import DONE, FINISHING, ITERATING, STARTING, SolveState, Summary
 from jaxcg._direction import _lbfgs
-from jaxcg._problem import _bounds, _keywords, _manifolds, _options, _stages, _traced_problem
+from jaxcg._problem import (
+    _bounds,
+    _clock,
+    _keywords,
+    _limits,
+    _manifolds,
+    _options,
+    _solve,
+    _stages,
+    _traced_problem,
+)
 from jaxcg._problem._stages import FINISH, ITERATION
 from jaxcg._problem._traced_problem import TracedProblem
 from jaxcg._problem._variables import Frame
 
 # `_storage` puts functions here that complete a stored state, given a new one of the same solver.
 UPGRADES: list[Callable[[SolveState, SolveState], SolveState]] = []
+
+_NO_LIMIT = np.uint32(_clock.MOST_EFFORT)
 
 _MISFIT = (
     "This state does not fit this solver. Pass step a state from the same solver's init, with args "
@@ -37,23 +52,25 @@ def _from_result(name: str) -> Any:
 class State:
     """A solve between two iterations. It is a pytree of arrays, whose layout is private.
 
-    It has every attribute of a `Result`. Until the solve ends, `status` is `Status.RUNNING`.
+    It has every attribute of a `Result`. Until the solve ends, `status` is `Status.RUNNING`, or
+    `Status.MAX_TIME` if `Solver.run` has run out of time.
     """
 
     _frame: Frame
-    _run: SolveState  # Each of its vectors is a list like the user's variables.
+    # Each of its vectors is a list like the user's variables. It is paused only by `max_time`.
+    _run: SolveState
     _value_dtype: str = static_field()
 
     @property
     def result(self) -> Result:
         """The `Result` so far."""
-        return _traced_problem.present(
-            self._frame, _traced_problem.result_of(self._run.summary, list, self._value_dtype)
-        )
+        result = _traced_problem.result_of(self._run.summary, list, self._value_dtype)
+        status = jnp.where(self._run.paused, int(Status.MAX_TIME), result.status)
+        return _traced_problem.present(self._frame, dataclasses.replace(result, status=status))
 
     @property
     def done(self) -> Array:
-        """Whether the solve has ended, for whatever reason."""
+        """Whether the solve has ended. One that has only run out of time has not."""
         return self._run.phase == DONE
 
     def __repr__(self) -> str:
@@ -80,7 +97,8 @@ class Solver:
 
     Args:
         fun: `fun(x, *args)`, as for `minimize`.
-        **options: The keywords of `minimize`, except those of derivatives, which steps do not have.
+        **options: The keywords of `minimize`, except those of derivatives, which steps do not have,
+            and `max_time`, which `run` takes.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcg
@@ -109,20 +127,56 @@ class Solver:
     def step(self, state: State, *args: Any) -> State:
         """Take one iteration. A state that is done is returned as it is.
 
+        But one that has ended at `max_iter` or `max_evals` goes on, if this solver's is larger.
         The state holds the value and gradient for the `args` of `init`, so pass the same again.
         """
+        problem, variables = self._trace("step", state, args)
+        go_on = _cache.bind(_go_on, problem, variables, owner=problem.owner(self._fun))
+        return dataclasses.replace(state, _run=go_on(state._run, np.int32(1), _NO_LIMIT))
+
+    def run(self, state: State, *args: Any, max_time: float | None = None) -> State:
+        """Take the same iterations as `step` would, in a compiled loop, until the solve ends.
+
+        Args:
+            state: As for `step`.
+            *args: As for `step`.
+            max_time: The seconds after which to return, counted from the call, with any compiling.
+                The state then has the status `MAX_TIME` but is not done, and can be run again.
+                It works only outside `jit` and `vmap`.
+        """
+        deadline = _clock.Deadline(max_time)
+        problem, variables = self._trace("run", state, args)
+        deadline.check(problem, state)
+        is_eager = _cache.is_eager(problem, state)
+        problem = _solve.on_device(problem) if is_eager else problem
+        go_on = _cache.bind(_go_on, problem, variables, owner=problem.owner(self._fun))
+        run, iterations = state._run, np.int32(_checks.MAX_COUNT)
+        if not is_eager:
+            return dataclasses.replace(state, _run=go_on(run, iterations, _NO_LIMIT))
+
+        # As in `minimize`, the host sees Ctrl-C and reads the clock between two stretches.
+        effort, length = int(np.max(run.nfev)) + int(np.max(run.njev)), 1
+        while True:
+            began = time.perf_counter()
+            run = go_on(run, iterations, np.uint32(length))
+            if int(run.phase) == DONE:
+                return dataclasses.replace(state, _run=run)
+            if deadline.seconds_left <= 0:
+                paused = jax.device_put(np.True_, run.paused.sharding)
+                return dataclasses.replace(state, _run=run._replace(paused=paused))
+            effort, length = _solve.pace(run, effort, began, deadline)
+
+    def _trace(
+        self, caller: str, state: State, args: tuple[Any, ...]
+    ) -> tuple[TracedProblem, list[Array]]:
         if not isinstance(state, State):
-            raise TypeError(f"step takes the state from init, not {type(state).__name__}.")
+            raise TypeError(f"{caller} takes the state from init, not {type(state).__name__}.")
         frame, x = state._frame, state._run.iterate.x
         bounds = _bounds.parse(self._bounds, frame.fill_gradient(x))
         kinds = _manifolds.parse(self._manifold, frame.fill_gradient(x), bounds)
         if kinds != (frame.manifolds and frame.manifolds.kinds):
             raise ValueError(_MISFIT)
-        problem, variables = _traced_problem.trace_problem(
-            self._fun, frame, x, args, self._options, bounds
-        )
-        run = _cache.call(_step, problem, variables, state._run, owner=problem.owner(self._fun))
-        return dataclasses.replace(state, _run=run)
+        return _traced_problem.trace_problem(self._fun, frame, x, args, self._options, bounds)
 
 
 def _init(problem: TracedProblem, variables: list[Array]) -> SolveState:
@@ -134,7 +188,14 @@ def _init(problem: TracedProblem, variables: list[Array]) -> SolveState:
     return _map_vectors(problem.layout.unpack, run._replace(redirects=None))
 
 
-def _step(problem: TracedProblem, variables: list[Array], run: SolveState) -> SolveState:
+def _go_on(
+    problem: TracedProblem,
+    variables: list[Array],
+    run: SolveState,
+    iterations: Array,
+    effort: Array,
+) -> SolveState:
+    """The state after this many more iterations, or once it has made this much more effort."""
     # A solve keeps the memory that it began with.
     problem = dataclasses.replace(problem, long_memory=_lbfgs.long_memory_of(run.direction.state))
     with _sharding.mesh_context((problem, variables)):
@@ -146,19 +207,27 @@ def _step(problem: TracedProblem, variables: list[Array], run: SolveState) -> So
             run = upgrade(run, first)
         if _form(run) != _form(first):
             raise ValueError(_MISFIT)
+        run = run._replace(paused=jnp.zeros_like(run.paused))
+        run = _limits.reopened(problem.iteration(run.iterate.x), run)
         if problem.stage_names(variables)[0] == FINISH:
             # The first products need the start's forward pass again, which is then counted once.
             unseen = (run.phase == FINISHING) & (run.njev == 1)
             run = run._replace(
                 nfev=jnp.where(unseen, 0, run.nfev), njev=jnp.where(unseen, 0, run.njev)
             )
-        new = _advance(problem, run, lambda summary: summary.nit <= run.nit)
+
+        def wanted(summary: Summary) -> Array:
+            made = _clock.effort(summary) - _clock.effort(run)
+            return (summary.nit - run.nit < iterations) & (made < effort)
+
+        new = _advance(problem, run, wanted)
     return _map_vectors(problem.layout.unpack, new)
 
 
 def _first_run(problem: TracedProblem, variables: list[Array]) -> SolveState:
     summary = problem.init(variables)
     run = problem.stage(ITERATION, variables).begin(summary)
+    run = run._replace(max_evals=run.nfev + problem.iteration(run.iterate.x).max_evals)
     if FINISH not in problem.stage_names(variables):
         return run
     return run._replace(finish=_arrays_of(problem.finish(variables).begin(summary), variables))
@@ -192,7 +261,8 @@ def _advance(problem: TracedProblem, run: SolveState, wanted: _stages.Wanted) ->
             stored = jax.tree.unflatten(structure, run.finish[len(origin) :])
             state = select(was_finishing, stored._replace(summary=run.summary), state)
             state = _stages.run(finish, state, wanted)
-        fresh = iteration.begin(state.summary)._replace(redirects=run.redirects)
+        fresh = iteration.begin(state.summary)
+        fresh = fresh._replace(redirects=run.redirects, max_evals=run.max_evals)
         kept = run._replace(**state.summary._asdict(), finish=None)
         new = select((run.phase == FINISHING) & (kept.phase == STARTING), fresh, kept)
         return new._replace(finish=run.finish and _arrays_of(state, origin))

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
         UNBOUNDED: The objective appears to fall without limit, or for ever as `x` grows.
         STALLED: Nothing improves any more, but the precision cannot show `x` to be a minimiser.
         CALLBACK: The callback asked to stop.
+        MAX_TIME: The limit on time was reached. `x` is the latest iterate.
         RUNNING: The solve has not ended.
     """
 
@@ -36,6 +37,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 5
     STALLED = 6
     CALLBACK = 7
+    MAX_TIME = 8
     RUNNING = -1
 
     @property
@@ -75,6 +77,10 @@ _MESSAGES = {
         "a gtol that the precision can reach."
     ),
     Status.CALLBACK: "Stopped at the callback's request. Continue from x to go further.",
+    Status.MAX_TIME: (
+        "Reached the limit on time. Raise max_time or continue from x; a Solver's state goes on "
+        "where it stopped if you run it again."
+    ),
     Status.RUNNING: "Still running: take more steps.",
 }
 

@@ -69,7 +69,8 @@ class SolveState(NamedTuple):
     paused: Array  # Whether `_pause.resume` must run before the next search.
     # Whether the first direction has yet to be taken from `curvature`; `None` if it never will.
     redirects: Array | None = None
-    finish: tuple[Any, ...] | None = None  # A `Solver` keeps the arrays of its finish here.
+    finish: tuple[Any, ...] | None = None  # A `Solver` keeps the arrays of its finish here,
+    max_evals: Array | None = None  # and the limit under which it last ran.
 
     @property
     def summary(self) -> Summary:

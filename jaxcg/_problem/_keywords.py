@@ -19,6 +19,7 @@ _OURS = {
     **dict.fromkeys(("value_and_grad", "grad", "fprime"), "jac"),
     **dict.fromkeys(("linesearch", "maxls"), "line_search"),
     **dict.fromkeys(("lower", "upper", "lb", "ub"), "bounds"),
+    **dict.fromkeys(("maxtime", "time_limit", "timeout"), "max_time"),
     "return_all": "history",
 }
 _CURES = {
@@ -34,6 +35,7 @@ _CURES = {
         "No test looks at the length of a step, which is short on any plateau too. ftol bounds the "
         "share of |f| that is left to gain, in any units; gtol bounds the gradient."
     ),
+    "max_time": "Only minimize and Solver.run take it. Elsewhere, use max_iter or max_evals.",
     "implicit_diff": "The solution of minimize can always be differentiated.",
     "args": "For further arguments of the objective, pass them to init and to step, or to update.",
 }

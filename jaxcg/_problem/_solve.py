@@ -1,8 +1,8 @@
 """Solving a traced problem: as one loop under a transformation, and otherwise in stretches.
 
 Python cannot interrupt a compiled loop. So an eager solve runs each stage for a bounded number of
-evaluations at a time, and sees Ctrl-C and draws its progress in between. It compiles a stage only
-when it gets there, so most small fits never compile the iteration.
+evaluations at a time, and sees Ctrl-C, reads the clock and draws its progress in between. It
+compiles a stage only when it gets there, so most small fits never compile the iteration.
 """
 
 import contextlib
@@ -17,48 +17,68 @@ from jax import Array
 from jaxcg._base import _cache, _checks, _cost, _device, _sharding, _xla
 from jaxcg._base._packing import Packed
 from jaxcg._base._result import Result
+from jaxcg._base._status import Status
 from jaxcg._core._state import Summary
-from jaxcg._problem import _monitor, _stages, _tuning
+from jaxcg._problem import _clock, _monitor, _stages, _tuning
 from jaxcg._problem._stages import PackedStage
 from jaxcg._problem._traced_problem import TracedProblem
 
 _STRETCH_SECONDS = 0.1
 FIRST_STRETCH = 2  # Evaluations. It shows how long one takes.
-_SHARED_STRETCH = 20  # Evaluations, for a solve that spans several processes.
+_FIRST_EFFORT = 2 * FIRST_STRETCH  # The same, in values and gradients.
+_SHARED_EFFORT = 20  # For a solve that spans several processes.
 _FEW = 1000  # Up to this many numbers, a copy costs less than the call that would save it.
 
 
-def solve(problem: TracedProblem, variables: list[Array], fun: Any) -> Result:
+def solve(
+    problem: TracedProblem, variables: list[Array], fun: Any, deadline: _clock.Deadline
+) -> Result:
     """The result from this start. `fun` is the user's function that `problem` was traced from."""
     owner, device = problem.owner(fun), _device.likely((problem, variables))
     problem = with_memory_for(device, problem, variables)
     is_flat = not _device.is_cpu(device) and _suits_flat_loop(problem, variables)
+    deadline.check(problem, variables)
     if not _cache.is_eager(problem, variables):
         return _cache.call(_solve_whole, problem, variables, is_flat, owner=owner)
 
     line = _monitor.ProgressLine() if problem.options.progress else None
     options = dataclasses.replace(problem.options, progress=False)
-    problem = jax.tree.map(_on_device, dataclasses.replace(problem, options=options))
+    problem = on_device(dataclasses.replace(problem, options=options))
     inputs, stage = (problem, variables), problem.stage_names(variables)[0]
     packed = _cache.call(_start, *inputs, owner=owner)
-    nfev, length = 0, FIRST_STRETCH
+    effort, length = 0, _FIRST_EFFORT
     while True:
-        began, limit = time.perf_counter(), np.int32(min(nfev + length, _checks.MAX_COUNT + 1))
+        began, limit = time.perf_counter(), np.uint32(min(effort + length, _clock.MOST_EFFORT))
         run_stretch = _cache.bind(_run_stretch, *inputs, stage, is_flat, owner=owner, donate=True)
         packed, result, grad_norm, phase = run_stretch(packed, limit)
+        following = _stages.name_of(int(phase))
+        if following is not None and deadline.seconds_left <= 0:
+            result, following = _out_of_time(result), None
         if line is not None:
             line.draw(result, grad_norm)
-        if (following := _stages.name_of(int(phase))) is None:
+        if following is None:
             return result
-        made, nfev = int(result.nfev) - nfev, int(result.nfev)
-        if result.nfev.is_fully_addressable:
-            length = next_stretch(made, time.perf_counter() - began, _STRETCH_SECONDS)
-        else:  # By their own clocks, processes would stop at different places and wait for ever.
-            length = _SHARED_STRETCH
+        effort, length = pace(result, effort, began, deadline)
         del result  # Its vectors need not outlive the next stretch.
         if following != stage:
             packed = _cache.bind(_change_stage, *inputs, stage, following, owner=owner)(packed)
-            stage, length = following, FIRST_STRETCH
+            stage, length = following, _FIRST_EFFORT
+
+
+def _out_of_time(result: Result) -> Result:
+    """The result with that status. It compiles nothing, which would take longer than a stretch."""
+    code = np.full(result.status.shape, Status.MAX_TIME, result.status.dtype)
+    return dataclasses.replace(result, status=jax.device_put(code, result.status.sharding))
+
+
+def pace(counts: Any, before: int, began: float, deadline: _clock.Deadline) -> tuple[int, int]:
+    """The effort so far and that of the next stretch, after one that `began` with `before`."""
+    effort = int(counts.nfev) + int(counts.njev)
+    # By their own clocks, processes would stop at different places and wait for ever.
+    if not counts.nfev.is_fully_addressable:
+        return effort, _SHARED_EFFORT
+    wanted = min(_STRETCH_SECONDS, deadline.seconds_left)
+    return effort, next_stretch(effort - before, time.perf_counter() - began, wanted)
 
 
 def with_memory_for(device: Any, problem: TracedProblem, variables: list[Array]) -> TracedProblem:
@@ -95,9 +115,13 @@ def next_stretch(made: int, seconds: float, wanted: float) -> int:
     return min(max(1, int(made * wanted / max(seconds, 1e-6))), _checks.MAX_COUNT)
 
 
-def _on_device(leaf: Any) -> Any:
-    """The leaf, in a form that is not copied to the device again for each stretch."""
-    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > _FEW else leaf
+def on_device(problem: TracedProblem) -> TracedProblem:
+    """The problem, in a form that is not copied to the device again for each stretch."""
+
+    def put(leaf: Any) -> Any:
+        return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > _FEW else leaf
+
+    return jax.tree.map(put, problem)
 
 
 def _solve_whole(problem: TracedProblem, variables: list[Array], is_flat: bool) -> Result:
@@ -132,12 +156,12 @@ def _run_stretch(
     name: str,
     is_flat: bool,
     packed: Packed,
-    nfev: Array,
+    effort: Array,
 ) -> tuple[Packed, Result, Array, Array]:
-    """Go on until the stage is over, or `nfev` values have been computed in all."""
+    """Go on until the stage is over, or the solve has made this effort in all."""
     with _sharding.mesh_context((problem, variables)), _tracing(is_flat):
         stage = packed_stage(problem, variables, name)
-        packed = stage.run(packed, lambda summary: summary.nfev < nfev)
+        packed = stage.run(packed, lambda summary: _clock.effort(summary) < effort)
         summary = stage.state(packed).summary
         grad_norm = problem.iteration(summary.iterate.x).tolerance.grad_norm(summary.iterate)
         return packed, problem.result(summary), grad_norm, summary.phase

@@ -34,7 +34,7 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
 
     Args:
         path: The file's name, which is used as it is. It will be in NumPy's `.npz` format.
-        state: A state from `Solver.init` or `Solver.step`, or a batch of them from `vmap`.
+        state: A state from a `Solver`, or a batch of them from `vmap`.
     """
     leaves = _named_leaves("state", state)
     if any(map(is_traced, leaves.values())):

@@ -51,6 +51,7 @@ HAGER_ZHANG = _names("line_search.", "weight average approximate descent")
 
 _CONTROL = _names("step.", "phase paused status noise last_value least_gain")
 _INVARIANT_LENGTH = "step.invariant_length"  # The last field of a `StartingPoint`.
+_MAX_EVALS = "step.max_evals"
 FINISH = "step.finish"  # The arrays of the finish, if the solve has one.
 _SEARCH = [f"step.search.{field}" for field in SearchMemory._fields[:-1]]
 _RESTART = [f"step.restart.{field}" for field in RestartState._fields]
@@ -95,6 +96,7 @@ def to_parts(run: SolveState) -> Parts:
         ([KEPT + name for name in kept], [[*a] if type(a) is tuple else a for a in kept.values()]),
         (_CONTROL, (run.phase, run.paused, run.status, run.noise, run.last_value, run.least_gain)),
         *((_SEARCH, run.search_memory[:-1]), ([FINISH], [run.finish and [*run.finish]])),
+        ([_MAX_EVALS], [run.max_evals]),
         *((_RESTART, rule.restart), (_PROGRESS, run.progress)),
     )
 
@@ -107,7 +109,7 @@ def _final_status(run: SolveState) -> Any:
 
 def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState:
     """The state. Its step begins again unless this release can go on with it."""
-    step = {*_CONTROL, _INVARIANT_LENGTH, *_SEARCH, *_RESTART, *_PROGRESS}
+    step = {*_CONTROL, _MAX_EVALS, _INVARIANT_LENGTH, *_SEARCH, *_RESTART, *_PROGRESS}
     stored = {name for name in parts if not is_durable(name)}
     if step_version != STEP_VERSION or step != stored - {FINISH}:
         parts = {name: part for name, part in parts.items() if is_durable(name)} | _fresh_step(
@@ -145,6 +147,7 @@ def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState
         best=BestPoint(*read(BEST)),
         paused=paused,
         finish=tuple(parts.get(FINISH, ())) or None,
+        max_evals=parts[_MAX_EVALS],
     )
 
 
@@ -164,6 +167,7 @@ def _fresh_step(parts: Mapping[str, Any]) -> Parts:
         (_CONTROL, (phase, count > 0, status, zero, zero + jnp.inf, zero + jnp.inf)),
         (_SEARCH, (point.value, jnp.abs(parts["start.value"]), zero, zero + jnp.inf)),
         ([_INVARIANT_LENGTH], [zero]),
+        ([_MAX_EVALS], [parts["nfev"] + 1]),  # A solve that met the limit left at most one unspent.
         (_RESTART, (count, count)),
         (_PROGRESS, _progress.init(point)),
     )

@@ -107,6 +107,7 @@ def test_a_batch_of_states_and_a_finished_one(folder):
     like = jax.eval_shape(solver.init, START)
     for state in (jaxcg.load_state(folder / "done.npz", like), pickled["done"]):
         assert state.done and (state.nit, state.status) == (3, Status.MAX_ITER)
+        assert solver.run(state).success  # Its limit is larger.
 
 
 @releases

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 import jaxcg
 
@@ -17,12 +18,12 @@ def rayleigh_quotient(u):
 
 @pytest.mark.parametrize("method", ["dai-kou", "prp+"])
 def test_a_rayleigh_quotient_gets_its_least_value(method):
-    matrix = np.diag(DIAGONAL) + BESIDE * (np.eye(400, k=1) + np.eye(400, k=-1))
+    least = scipy.linalg.eigvalsh_tridiagonal(DIAGONAL, np.full(399, BESIDE))[0]
     solve = jax.jit(lambda u: jaxcg.minimize(rayleigh_quotient, u, method=method, gtol=1e-6))
     for start in np.random.default_rng(0).normal(size=(6, 400)):
         result = solve(start / np.linalg.norm(start))
         assert result.success
-        assert result.fun == pytest.approx(np.linalg.eigvalsh(matrix)[0], abs=1e-8)
+        assert result.fun == pytest.approx(least, abs=1e-8)
 
 
 def test_an_objective_that_only_starts_like_one_keeps_its_gtol():

@@ -33,6 +33,8 @@ _WEIGHT = 0.03
 # A start that is nearly stationary says nothing of the curvature. This share of `|f|` stands in.
 _LEAST_GRADIENT = 1e-3
 _DEPENDENT = 16.0  # Times eps: a column that keeps less of its length depends on earlier ones.
+# Up to this many, a call to LAPACK and its threads costs more than the factorisation itself.
+_FEW_COLUMNS = 32
 START_EVALUATIONS = 1  # Spent on finding `λ`, before the solve proper.
 
 
@@ -131,6 +133,8 @@ class Stiefel:
 
     def _retract(self, x: Array) -> Array:
         """Gram and Schmidt's columns. Unlike an SVD, this is smooth at equal singular values."""
+        if x.shape[-1] <= _FEW_COLUMNS:
+            return _times(x, _inverse_factor(_products(x, x)).conj().mT)
         factor = lax.linalg.cholesky(_products(x, x))
         return lax.linalg.triangular_solve(
             factor, x, left_side=False, lower=True, transpose_a=True, conjugate_a=True
@@ -138,7 +142,7 @@ class Stiefel:
 
     def _defect(self, x: Array) -> Array:
         products = _products(x, x)
-        return products - jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), products.shape)
+        return products - _identity_like(products)
 
     def _tangent(self, x: Array, grad: Array) -> Array:
         # With `X = Q T`, a move `V T` of `X` is the move `V` of `Q`. The penalty's part is normal.
@@ -148,6 +152,27 @@ class Stiefel:
 
     def _fault(self) -> str:
         return "has columns that are linearly dependent"
+
+
+def _inverse_factor(gram: Array) -> Array:
+    """`L⁻¹`, where `gram = L Lᴴ`. Elimination turns `[gram, I]` into `[Lᴴ, L⁻¹]`."""
+    count = gram.shape[-1]
+    rows = lax.broadcasted_iota(jnp.int32, (*gram.shape[:-1], 1), gram.ndim - 2)
+
+    def eliminate(matrix: Array, index: Array) -> tuple[Array, None]:
+        row = lax.dynamic_index_in_dim(matrix, index, gram.ndim - 2)
+        column = lax.dynamic_index_in_dim(matrix, index, gram.ndim - 1)
+        pivot = lax.dynamic_index_in_dim(row, index, gram.ndim - 1).real
+        scale = (1 / jnp.sqrt(pivot)).astype(gram.dtype)
+        rest = matrix - jnp.where(rows > index, scale * column, 0) * (scale * row)
+        return jnp.where(rows == index, scale * row, rest), None
+
+    both = jnp.concatenate([gram, _identity_like(gram)], axis=-1)
+    return lax.scan(eliminate, both, jnp.arange(count, dtype=jnp.int32))[0][..., count:]
+
+
+def _identity_like(matrix: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
 
 
 def _times(a: Array, b: Array) -> Array:

@@ -190,3 +190,11 @@ def test_a_batch_refuses_a_zero_start_and_a_fit_any_manifold():
         jaxcg.minimize_batch(jnp.sum, np.eye(3, 2), manifold=Sphere())
     with pytest.raises(TypeError, match="Only minimize"):
         jaxcg.fit(lambda x: x, np.ones(2), np.ones(2), manifold=Sphere())
+
+
+@pytest.mark.parametrize("columns", [3, 40])
+def test_the_retraction_is_gram_and_schmidts_for_few_columns_and_for_many(columns):
+    x = random((2, 60, columns), complex)
+    q, r = np.linalg.qr(x)
+    signs = np.sign(np.diagonal(r, axis1=-2, axis2=-1))[:, None]
+    np.testing.assert_allclose(jax.jit(Stiefel()._retract)(x), q * signs, atol=1e-13)

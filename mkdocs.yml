@@ -26,6 +26,8 @@ nav:
       - A map of voxel fits: voxels.md
       - Equality constraints: constraints.md
       - Deblurring an image: deblurring.md
+      - The vortices of a condensate: condensate.md
+      - A waveform inversion: inversion.md
   - The mathematics:
       - Methods: methods.md
       - Line searches: line-searches.md

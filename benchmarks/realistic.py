@@ -5,6 +5,8 @@
 With a `gtol`, a run counts if its gradient, checked outside the solver, is that small. Without one,
 jaxcg has no options, and each peer runs until its value stops falling; a run then counts if it ends
 within a thousandth of the lowest value of any. Run it on an idle machine.
+
+The part "large" has ground states, orbitals and an inversion, beside Pymanopt's and SciPy's CG.
 """
 
 import argparse
@@ -20,7 +22,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import jaxcg
-from benchmarks import _models, _solvers
+from benchmarks import _large, _models, _solvers
 from benchmarks._markdown import table
 from benchmarks._measure import UNBOUNDED, Judge
 from benchmarks._report import geometric_mean
@@ -160,7 +162,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     for flag, choices in {
         "--precisions": ["float64", "float32"],
-        "--stops": ["gtol", "default", "ftol"],
+        "--stops": ["gtol", "default", "ftol", "large"],
         "--problems": [model.__name__ for model in _models.MODELS],
     }.items():
         parser.add_argument(flag, nargs="+", choices=choices, default=choices)
@@ -173,6 +175,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         for stop in options.stops:
             if stop == "ftol":
                 text = ftol_report(precision, options.seed, options.problems)
+            elif stop == "large":
+                text = _large.report(precision, options.seed)
             else:
                 text = report(precision, stop == "gtol", options.seed, options.problems)
             publish("realistic", f"{precision}-{stop}", text)

@@ -11,7 +11,6 @@ from jaxcg._autodiff import _implicit
 from jaxcg._base import _cache, _sharding, _traced, _xla
 from jaxcg._base._structure import Structure
 from jaxcg._base._traced import Traced
-from jaxcg._batch import _schedule
 from jaxcg._batch._problems import Problems
 from jaxcg._problem import _manifolds, _traced_problem
 from jaxcg._problem._options import Options
@@ -30,8 +29,7 @@ def on_manifolds(
     """The problems, each of which now owns a start on its manifolds and the weights for them."""
     if manifold is None:
         return problems
-    with _sharding.mesh_context(problems):
-        rows = [_schedule.row_type(array) for array in problems.own]
+    rows = list(map(_row_type, problems.own))
     frame, forms, *_ = problems.assemble(rows)
     _, given, _, bounds, _ = problems.assemble(problems.own)
     if (kinds := _manifolds.parse(manifold, frame.fill_gradient(forms), bounds)) is None:
@@ -42,7 +40,9 @@ def on_manifolds(
         frame, start = _traced_problem.placed(fun, frame, variables, args, options, bounds, kinds)
         return frame.manifolds, start
 
-    place = _traced.trace("fun", place_one, rows, dataclasses.replace(problems, own=[]), options)
+    with _sharding.mesh_context(problems):
+        shared = dataclasses.replace(problems, own=[])
+        place = _traced.trace("fun", place_one, rows, shared, options)
     owner = fun if _traced.holds_user_objects(place) else None
     found = _cache.call(_for_each, *_implicit.frozen((place, problems.own)), owner=owner)
     _manifolds.check_placed(kinds, frame.fill_gradient(given), found[1])
@@ -56,6 +56,15 @@ def on_manifolds(
         shared=[None if isinstance(leaf, _Own) else leaf for leaf in leaves],
         structure=Structure(structure),
     )
+
+
+def _row_type(array: Any) -> Any:
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+    sharding = None
+    if isinstance(array, Array) and _xla.is_distributed(array):
+        whole = jax.typeof(array).sharding
+        sharding = jax.NamedSharding(whole.mesh, jax.P(*whole.spec[1:]))
+    return jax.ShapeDtypeStruct(array.shape[1:], dtype, sharding=sharding)
 
 
 def _for_each(place: Traced, data: list[Array]) -> Any:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._base import _cache, _vectors, _xla
+from jaxcg._base import _cache, _sharding, _vectors, _xla
 from jaxcg._base._checks import is_traced
 from jaxcg._base._result import Result
 from jaxcg._base._structure import static_field
@@ -126,10 +126,10 @@ class Stiefel:
 
     def _place(self, x: Array) -> Array:
         """`_retract`, by reflections, which need no good condition. Dependent columns give NaN."""
-        q, r = jnp.linalg.qr(Sphere((-2,))._place(x))
+        q, r = jnp.linalg.qr(_sharding.whole(Sphere((-2,))._place(x)))
         pivots = jnp.diagonal(r, axis1=-2, axis2=-1)[..., None, :]
         is_independent = abs(pivots) > _DEPENDENT * _vectors.eps_of(x)
-        return jnp.where(is_independent, q * jnp.sign(pivots), jnp.nan)
+        return _sharding.placed_like(x, jnp.where(is_independent, q * jnp.sign(pivots), jnp.nan))
 
     def _retract(self, x: Array) -> Array:
         """Gram and Schmidt's columns. Unlike an SVD, this is smooth at equal singular values."""
@@ -180,8 +180,11 @@ def _times(a: Array, b: Array) -> Array:
 
 
 def _products(a: Array, b: Array) -> Array:
-    """`AᴴB`."""
-    return _times(a.conj().mT, b)
+    """`AᴴB`. If the rows are spread over devices, each of those gets the whole of it."""
+    sharding, result = jax.typeof(a).sharding, None
+    if sharding.spec[-2] is not None:
+        result = jax.NamedSharding(sharding.mesh, jax.P(*sharding.spec[:-2], None, None))
+    return jnp.matmul(a.conj().mT, b, precision=lax.Precision.HIGHEST, out_sharding=result)
 
 
 Kinds: TypeAlias = tuple[Sphere | Stiefel | None, ...]  # One for each variable.

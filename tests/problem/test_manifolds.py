@@ -198,3 +198,19 @@ def test_the_retraction_is_gram_and_schmidts_for_few_columns_and_for_many(column
     q, r = np.linalg.qr(x)
     signs = np.sign(np.diagonal(r, axis1=-2, axis2=-1))[:, None]
     np.testing.assert_allclose(jax.jit(Stiefel()._retract)(x), q * signs, atol=1e-13)
+
+
+def test_the_rows_of_a_matrix_or_the_problems_of_a_batch_may_be_sharded():
+    rows = jax.NamedSharding(jax.make_mesh((4,), ("rows",)), jax.P("rows"))
+    targets = random((4, 8, 2), float)
+    options = {"manifold": Stiefel(), **OPTIONS}
+
+    def distance(x, target):
+        return jnp.sum((x - target) ** 2)
+
+    one = jaxcg.minimize(distance, jax.device_put(np.eye(8, 2), rows), targets[0], **options)
+    spread = jax.device_put(targets, rows)
+    batch = jaxcg.minimize_batch(distance, np.eye(8, 2), spread, in_axes=(None, 0), **options)
+    u, _, vt = np.linalg.svd(targets, full_matrices=False)
+    np.testing.assert_allclose(one.x, u[0] @ vt[0], atol=1e-6)
+    np.testing.assert_allclose(batch.x, u @ vt, atol=1e-6)

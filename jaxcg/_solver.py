@@ -253,7 +253,7 @@ def _advance(problem: TracedProblem, run: SolveState, wanted: _stages.Wanted) ->
 
     def cycle(run: SolveState) -> SolveState:
         finish, was_finishing, run = problem.finish(origin), run.phase == FINISHING, iterate(run)
-        state = finish.begin(run.summary)
+        state: Any = finish.begin(run.summary)
         if run.finish is None:  # An earlier release stored it, with no room for a finish.
             state = _stages.run(finish, state)
         else:

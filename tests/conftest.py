@@ -1,18 +1,17 @@
 """The suite runs with 64-bit types available, and with JAX's strictest promotion rules."""
 
 import gc
-import importlib.metadata
 import os
 import pathlib
 
-# Nearly all of the suite's time goes to compiling programs that then run for microseconds.
-_FLAGS = "--xla_backend_optimization_level=0"
-if importlib.metadata.version("jaxlib").startswith("0.10."):  # Later ones have no such choice.
-    _FLAGS += " --xla_cpu_use_fusion_emitters=false"  # The older emitters take a third of the time.
-os.environ.setdefault("XLA_FLAGS", _FLAGS)
-
 import jax
 import pytest
+
+# Nearly all of the suite's time goes to compiling programs that then run for microseconds.
+_FLAGS = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):  # Later ones have no such choice.
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"  # The older emitters take a third of the time.
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
 # Tracing makes millions of small objects, which Python's collector would walk again and again.
 gc.set_threshold(100_000, 20, 50)

@@ -32,7 +32,6 @@ _RELIEF, _FULL_RELIEF = 0.25, 0.01  # The factors for the damping after a good a
 _RAISE = 4.0  # Its least factor after a factorisation has failed.
 _DAMPED = 0.1  # A direction counts as damped if it owes this share of its curvature to damping.
 
-_NEGATIVE = 64.0  # Times eps: a negative curvature beyond this is no rounding error.
 _SLOW = 1e-3  # A saddle is left once the damped step gains less than this share of the value.
 
 _HELD = 0.1  # The change in the Hessian up to which the trapezoid rule holds over a step.
@@ -252,7 +251,7 @@ class FewVariables:
             basis, is_positive, downward, curvature = _dense.factor(state.hessian, shift)
             square = _square(downward, state.metric)
             damping = (_RAISE * _square(downward, shift) - 2 * curvature) / square
-            rounding = _NEGATIVE * self.setting.product_eps * _square(downward, state.diagonal)
+            rounding = _plan.NEGATIVE * self.setting.product_eps * _square(downward, state.diagonal)
             is_negative = curvature - _square(downward, shift) < -rounding
             downward = jnp.where(is_negative, downward * lax.rsqrt(square), old.downward)
             # A damping that has underflowed would never grow.

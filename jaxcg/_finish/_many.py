@@ -150,7 +150,9 @@ class ManyVariables:
             newton = found.solution, found.gain, found.squared_residual <= target
             hidden = *self._hidden_gain(found, downhill, f, step, gain), is_solved
             step, gain, is_solved = select(is_search, hidden, newton)
-            is_saddle = (found.curvature < -(setting.product_eps**0.5)) & (gain <= allowance)
+            is_saddle = (found.curvature < -_plan.NEGATIVE * setting.product_eps) & (
+                gain <= allowance
+            )
             step = select(is_saddle, found.direction, step)
             curvature = jnp.where(is_saddle, found.curvature, curvature)
             return step, gain, is_solved, curvature, products + found.products
@@ -205,11 +207,15 @@ class ManyVariables:
         # The second term is the noise if the value is all noise, and otherwise next to nothing.
         least = jnp.sqrt(least_share(self.setting.eps) * size + noise * (noise / (size + noise)))
 
-        def entry(v: Array, x: Array, g: Array, scale: Array, least: Array) -> Array:
-            is_loose = _plan.LONG_STEP * abs(x) <= scale * jnp.maximum(abs(g * scale), least)
-            return jnp.where((scale == 0) | is_loose, v, 0)
+        def entry(v: Array, x: Array, g: Array, step: Array, scale: Array, least: Array) -> Array:
+            reach = jnp.maximum(abs(step), scale * jnp.maximum(abs(g * scale), least))
+            return jnp.where((scale == 0) | (_plan.LONG_STEP * abs(x) <= reach), v, 0)
 
-        return entrywise(entry, vector, point.x, point.grad, state.scales, least)
+        return entrywise(entry, vector, point.x, point.grad, state.plan.step, state.scales, least)
+
+    def is_singular(self, state: State) -> bool:
+        """It is not known, and a detour would cost as much as a solve."""
+        return False
 
 
 def _roots(scales: Vector) -> Vector:

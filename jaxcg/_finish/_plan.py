@@ -13,7 +13,8 @@ from jaxcg._core._domain import Domain
 from jaxcg._core._point import EvaluatedPoint
 from jaxcg.linesearch._noise import LEAST_ROUNDING
 
-LONG_STEP = 1 / 64  # A step that is this share of a variable shows that nothing holds it in place.
+LONG_STEP = 1 / 128  # A step that is this share of a variable shows that nothing holds it in place.
+NEGATIVE = 64.0  # Times eps: a negative curvature beyond this is no rounding error.
 ESCAPE_GAIN = 0.1  # The first step off a saddle aims to gain this share of the values' range.
 ESCAPE_SHRINK = -0.25  # The next, if that fails, is shorter and goes the other way.
 

@@ -60,8 +60,12 @@ class Sighting(NamedTuple):
     rise: Array  # The change in value. It is NaN if the trial is not finite.
     slope: Array  # Along `u`.
     size: Array  # Of the value at `x`,
-    noise: Array  # and its noise.
+    noise: Array  # and the noise in the change.
+    # Whether the variables in `u` have no effect at all at `x`. No symmetry explains that, so they
+    # must have none elsewhere either, unless a hinge or a rise on both sides shows.
+    is_inert: Array
     noise_ratio: Array  # What rounding `u` costs, over what all other rounding does.
+    is_blurred: Array  # Whether that takes half of the digits of a value that is not zero.
 
 
 def begin(zero: Array) -> Look:
@@ -76,23 +80,21 @@ def is_noise(value: Array, noise: Array) -> Array:
     return abs(value) <= _CLEARLY * noise
 
 
-def advance(look: Look, seen: Sighting, is_inert: Array, eps: float) -> tuple[Look, Array]:
-    """The look after a trial, and what that has shown.
-
-    `is_inert` says that the variables in `u` have no effect at all at `x`. No symmetry explains
-    that, so they must have none elsewhere either, unless a hinge or a rise on both sides shows.
-    """
+def advance(look: Look, seen: Sighting, eps: float) -> tuple[Look, Array]:
+    """The look after a trial, and what that has shown."""
     is_inward, is_outward = look.stage == _INWARD, look.stage == _OUTWARD
     height = jnp.where(is_inward & jnp.isfinite(seen.rise), seen.rise, look.height)
     edge = min(_EDGE, eps**0.5) * height
     edge = jnp.where(is_outward, jnp.minimum(edge, eps**0.5 * seen.size), edge)
     is_level = seen.rise <= jnp.maximum(_CLEARLY * seen.noise, edge)
-    is_unchanged = is_level & (~is_inert | (seen.slope == 0))
-    rises = jnp.where(is_inert, (seen.slope > 0) | (~is_level & (seen.rise > 0)), ~is_level)
+    is_unchanged = is_level & (~seen.is_inert | (seen.slope == 0))
+    rises = ~is_level & ((seen.rise > 0) | ~seen.is_inert)
     is_harmless = (is_inward & is_unchanged) | (is_outward & rises)
 
     still_falls = seen.slope < _TAIL_SLOPE * look.edge_slope
-    is_tail = (look.stage == _BEYOND_EDGE) & jnp.where(look.edge_slope < 0, still_falls, is_inert)
+    is_tail = (look.stage == _BEYOND_EDGE) & jnp.where(
+        look.edge_slope < 0, still_falls, seen.is_inert
+    )
     middle = (look.inside + look.outside) / 2
     is_inside = (look.stage >= _BISECTING) & ~is_level
     new = Look(
@@ -103,11 +105,11 @@ def advance(look: Look, seen: Sighting, is_inert: Array, eps: float) -> tuple[Lo
         edge_rise=jnp.where(is_inside, seen.rise, look.edge_rise),
         edge_slope=jnp.where(is_inside, seen.slope, look.edge_slope),
     )
-    is_blurred = is_inward & (seen.noise_ratio > _DOMINANT)
+    is_noisy = is_inward & (seen.noise_ratio > _DOMINANT)
     findings = [
         (is_lower(seen.rise, seen.noise), BETTER),
-        (is_blurred & (seen.rise < seen.noise), BETTER),
-        (is_blurred & is_level, UNCLEAR),
+        (is_noisy & (seen.rise < seen.noise), BETTER),
+        (is_noisy & (is_level | seen.is_blurred), UNCLEAR),
         (is_tail, TAIL),
     ]
     return new, first_of(findings, otherwise=jnp.full_like(look.stage, NOTHING))

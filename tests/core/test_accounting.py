@@ -19,29 +19,38 @@ PROBLEMS = {
 CHOICES = {
     "auto": {},
     "hager-zhang": {"method": "hager-zhang", "gtol": 1e-7},
-    "no probe": {"method": "prp+", "line_search": jaxcg.linesearch.strong_wolfe(probe=False)},
+    "no probe": {
+        "method": "prp+",
+        "line_search": jaxcg.linesearch.strong_wolfe(probe=False),
+        "gtol": 1e-7,
+    },
 }
 VALUES, GRADIENTS = [], []
 
 
-@jax.custom_vjp
 def logged(value):
     jax.debug.callback(lambda value: VALUES.append(float(value)), value)
     return value
 
 
-def _backward(_, weight):
-    jax.debug.callback(lambda _: GRADIENTS.append(1), weight)
-    return (weight,)
+@jax.custom_vjp
+def watched(x):
+    """Every backward pass goes through it: that of a gradient, and that of a product."""
+    return x
 
 
-logged.defvjp(lambda value: (logged(value), None), _backward)
+def _backward(_, weights):
+    jax.debug.callback(lambda _: GRADIENTS.append(1), weights)
+    return (weights,)
+
+
+watched.defvjp(lambda x: (watched(x), None), _backward)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _solve(choice, problem, x0, max_evals):
     def fun(x):
-        return logged(jax.lax.switch(problem, list(PROBLEMS.values()), x))
+        return logged(jax.lax.switch(problem, list(PROBLEMS.values()), watched(x)))
 
     return jaxcg.minimize(fun, x0, max_evals=max_evals, **CHOICES[choice])
 

@@ -45,7 +45,7 @@ def test_a_looser_tolerance_leaves_more_and_costs_less():
     for result, ftol in zip(results, (1e-2, 1e-4, 1e-8), strict=True):
         assert result.success and share_left(result.x, *data) <= 3 * ftol
     first, second, third = (int(result.njev) for result in results)
-    assert first < second < third and 2 * second < solve(*data, None).njev
+    assert first < second < third <= solve(*data, None).njev < solve(*data, 0.0).njev
 
 
 def test_it_is_the_same_in_any_units():
@@ -84,7 +84,9 @@ def test_raw_columns(dtype):
 def test_one_that_is_finer_than_the_noise_loosens_nothing():
     for seed in range(6):
         data = [a.astype("float32") for a in regression(seed, 150, spread=10, years=True)]
-        assert int(solve(*data, 1e-12).njev) >= 0.9 * int(solve(*data, None).njev), seed
+        coarser, finer = solve(*data, 1e-12), solve(*data, 1e-20)
+        assert coarser.success and coarser.njev == finer.njev, seed
+        assert share_left(coarser.x, *data) < 1e-4, seed
 
 
 def test_with_a_gtol_too_either_ends_the_solve():

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxcg._base import _cost, _memory, _vectors
 from jaxcg._base._traced import Traced
+from jaxcg._problem._stages import ITERATION
 from jaxcg._problem._traced_problem import TracedProblem
 
 # A loop holds its state, the next one and a fresh one. XLA also reorders and copies arrays.
@@ -32,6 +33,7 @@ class Footprint:
         cost: About what a value costs, in operations on one array entry.
         is_tiny: Whether the problem is small, cheap and free of branches.
         is_sharded: Whether its variables are spread over devices.
+        begins_iterating: Whether its first stage is the iteration.
     """
 
     shared: int
@@ -42,6 +44,7 @@ class Footprint:
     cost: int
     is_tiny: bool
     is_sharded: bool
+    begins_iterating: bool
 
     @property
     def own(self) -> int:
@@ -91,12 +94,14 @@ def measure(setup: Traced, rows: list[Any]) -> Footprint:
         state=max(map(_memory.size_of, states)),
         evaluation=evaluation,
         cost=problem.objective.cost,
-        is_tiny=_is_tiny(problem, x),
+        is_tiny=is_tiny(problem, x),
+        begins_iterating=problem.stage_names(x)[0] == ITERATION,
         is_sharded=any(any(variable.sharding.spec) for variable in x),
     )
 
 
-def _is_tiny(problem: TracedProblem, x: list[Any]) -> bool:
+def is_tiny(problem: TracedProblem, x: list[Any]) -> bool:
+    """Whether it is small, cheap and free of branches."""
     objective, rules = problem.objective, problem.rules
     functions = (objective.fun, objective.jac, rules.formula, rules.preconditioner)
     return (

@@ -37,8 +37,10 @@ _FALLBACK_DIVISOR, _FALLBACK_LANES = 16, 1024
 _SHARED_BYTES = 2**23
 _SHARED_RATIO = 4  # Of the shared bytes to a lane's own.
 
-# They also pay for tiny problems, where the solver's scalar work is most of the time. A few lanes
-# do that in vector registers. They take longer to compile, which only a long batch repays.
+# Since JAX 0.12 they also pay for the iteration on tiny problems, where the solver's scalar work is
+# most of the time. A few lanes do that in vector registers. They take longer to compile, which only
+# a long batch repays. The finish of such a problem is faster in a loop.
+_FEW_LANES_PAY = jax.__version_info__ >= (0, 12)
 FEW_LANES = 8
 _LONG_BATCH = 1024
 
@@ -132,8 +134,9 @@ class Plan:
 
 def make_pass(batch: Batch, name: str, lanes: int | None, on_cpu: bool) -> Any:
     """The pass of the stage that has this name: a `Serial` or `Lanes`."""
-    if lanes is None:
-        return Serial(batch, name)
+    is_brief = name == _stages.FINISH and _footprint.is_tiny(*batch.setup.output_types)
+    if lanes is None or (is_brief and on_cpu and lanes == FEW_LANES):
+        return Serial(batch, name, is_brief)
     if name == _stages.ITERATION != batch.stage_names[0]:
         lanes = max(lanes // _FALLBACK_DIVISOR, min(lanes, _FALLBACK_LANES))
     return Lanes(batch, name, lanes, on_cpu)
@@ -194,7 +197,7 @@ def choose_lanes(wish: Schedule, target: Target, problem: Footprint, size: int) 
         return None
     if not target.is_cpu:
         return lanes
-    if problem.is_tiny and size >= _LONG_BATCH:
+    if _FEW_LANES_PAY and problem.is_tiny and problem.begins_iterating and size >= _LONG_BATCH:
         return min(FEW_LANES, lanes)
     return lanes if problem.shared >= max(_SHARED_BYTES, _SHARED_RATIO * problem.own) else None
 

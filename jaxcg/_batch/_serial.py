@@ -18,7 +18,7 @@ from jaxcg._problem._stages import PackedStage
 class Work(NamedTuple):
     """A pass between two runs. Its counts are zero before it, and again after it."""
 
-    state: Packed  # Of the problem in hand.
+    state: Packed | None  # Of the problem in hand, if the pass can stop in the middle of one.
     has_begun: Array
     taken: Array  # The problems before the one in hand.
 
@@ -29,11 +29,12 @@ class Serial:
 
     batch: Batch
     name: str
+    is_brief: bool  # Whether one problem's stage is too short to be worth interrupting.
 
     def start(self, ledger: Ledger) -> Work:
         zero = jnp.zeros_like(ledger.ended)
-        state = jax.tree.map(jnp.zeros_like, self._stage(ledger, zero)[0].start())
-        return Work(state, zero != 0, zero)
+        state = None if self.is_brief else self._stage(ledger, zero)[0].start()
+        return Work(jax.tree.map(jnp.zeros_like, state), zero != 0, zero)
 
     def run(
         self, work: Work, ledger: Ledger, size: Array | int, rounds: Array | None = None
@@ -46,16 +47,14 @@ class Serial:
         def turn(carry: tuple[Work, Ledger, Array]) -> tuple[Work, Ledger, Array]:
             work, ledger, spent = carry
             stage, before = self._stage(ledger, work.taken)
-            if rounds is None:
-                state = stage.run(stage.start())
-                after = stage.state(state).summary
-                state = work.state
+            if rounds is None or work.state is None:
+                after, state = stage.state(stage.run(stage.start())).summary, work.state
+                first = before.nfev
             else:
                 state = select(work.has_begun, work.state, stage.start())
                 first = stage.state(state).summary.nfev
                 state = stage.run(state, lambda summary: summary.nfev - first < rounds - spent)
                 after = stage.state(state).summary
-                spent += after.nfev - first
             summaries = jax.tree.map(
                 lambda old, new: lax.dynamic_update_index_in_dim(old, new, work.taken, 0),
                 ledger.summaries,
@@ -65,7 +64,7 @@ class Serial:
             self.batch.report(ledger.ended, ended)
             goes_on = stage.is_due(after)
             work = Work(state, goes_on, work.taken + (~goes_on).astype(jnp.int32))
-            return work, Ledger(summaries, ended), spent
+            return work, Ledger(summaries, ended), spent + after.nfev - first
 
         def going(carry: tuple[Work, Ledger, Array]) -> Array:
             return (

@@ -153,8 +153,7 @@ class Iteration:
     ) -> Direction:
         # Anything but an accepted step makes the rule restart.
         continued = (before.phase == ITERATING) & (search.status == ACCEPTED)
-        if self.tolerance.gtol is not None:
-            continued &= ~_scale_invariance.runs_away(start, before.iterate, iterate)
+        continued &= ~_scale_invariance.runs_away(start, before.iterate, iterate)
         step = Step(
             size=fusion_barrier(jnp.where(continued, search.step, 0)),
             quadratic_error=search.quadratic_error,
@@ -189,8 +188,7 @@ class Iteration:
         progress = select(state.phase == ITERATING, progress, state.progress)
         is_first = (state.phase == STARTING) & jnp.isnan(state.start.grad_norm)
         start = select(is_first, StartingPoint.at(point, state.start.size), state.start)
-        if self.tolerance.gtol is not None:
-            start = _scale_invariance.update(start, point, is_first, self.eps)
+        start = _scale_invariance.update(start, point, is_first, self.eps)
         return state._replace(
             start=start,
             progress=select(state.phase == STARTING, _progress.init(point), progress),

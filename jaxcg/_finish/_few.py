@@ -26,7 +26,7 @@ _MOST_TRIALS = 40  # Newton's method crawls in a curved valley, which the iterat
 # The damping is a multiple of the metric. These figures come from the benchmark of small fits.
 _FIRST_DAMPING = 0.1  # At a point that the iteration has not prepared.
 _METRIC_DECAY = 0.9  # For each step. The metric remembers curvature that has faded since.
-_LEAST_METRIC = 0.1  # Times |f| / max(x², 1). It keeps a variable without curvature from leaping.
+_LEAST_METRIC = 30.0  # Times |f| / x². It keeps the first steps to a share of each variable.
 _POOR, _GOOD, _CLOSE = 0.25, 0.75, 0.05  # Of the ratio of a step's fall to the predicted one.
 _RELIEF, _FULL_RELIEF = 0.25, 0.01  # The factors for the damping after a good and a close step.
 _RAISE = 4.0  # Its least factor after a factorisation has failed.
@@ -34,6 +34,10 @@ _DAMPED = 0.1  # A direction counts as damped if it owes this share of its curva
 
 _SLOW = 1e-3  # A saddle is left once the damped step gains less than this share of the value.
 
+# Rounding leaves a sum of squares with a slope of up to eps √(f Hᵢᵢ). A negative value is no such
+# sum, and its terms are taken to be this many times larger than it is.
+_CANCELLED = 64.0
+_BEYOND_SLOPES, _MOST_NOISE = 16.0, 1e-5  # Of a step's gain and of |f|: between them is noise.
 _HELD = 0.1  # The change in the Hessian up to which the trapezoid rule holds over a step.
 _SHORT = 3 / 8  # The power of eps that is the relative length of a step that shows only noise.
 _REPEATED = 0.25  # The change up to which the quadratic model can be believed.
@@ -156,12 +160,9 @@ class FewVariables:
         change = jnp.where(is_first, jnp.inf, _change(hessian, state.is_excused))
         step = _flat(point, trial.x) - _flat(point, point.x)
 
-        # Over a short step of Newton's, whatever the slopes cannot explain is noise.
         by_values, by_slopes = _plan.fall(point, trial)
         mismatch = abs(by_values - by_slopes)
-        short = self.setting.eps**_SHORT * _flat(point, self.setting.sizes(point.x, 1))
-        is_short = _square(step, state.diagonal) <= _square(short, state.diagonal)
-        shows_noise = trial.is_finite & state.is_newton & (change <= _HELD) & is_short
+        shows_noise = (change <= _HELD) & self._is_noise(state, point, step, mismatch)
         noise = jnp.where(shows_noise, jnp.maximum(state.noise / 2, 2 * mismatch), state.noise)
         fall = jnp.where(mismatch <= jnp.maximum(noise, state.plan.noise), by_slopes, by_values)
         is_lower = fall > jnp.where(state.leaves_saddle, state.plan.noise, 0)
@@ -189,6 +190,14 @@ class FewVariables:
             trials=state.trials + 1,
         )
         return new, moves
+
+    def _is_noise(self, state: State, point: EvaluatedPoint, step: Array, mismatch: Array) -> Array:
+        """Whether a change in value that the slopes do not explain is noise, and is no kink."""
+        short = self.setting.eps**_SHORT * _flat(point, self.setting.sizes(point.x, 1))
+        is_short = _square(step, state.diagonal) <= _square(short, state.diagonal)
+        is_beyond_slopes = mismatch > _BEYOND_SLOPES * state.plan.gain
+        is_small = mismatch <= _MOST_NOISE * abs(point.value)
+        return state.is_newton & jnp.isfinite(mismatch) & (is_short | (is_beyond_slopes & is_small))
 
     def _measure(
         self, state: State, trial: EvaluatedPoint, product: Operator
@@ -232,8 +241,10 @@ class FewVariables:
         diagonal = jnp.maximum(abs(hessian.diagonal), grad * (grad / span) / 2)
         diagonal = jnp.where(diagonal > 0, diagonal, span / jnp.maximum(x * x, 1))
         diagonal = jnp.maximum(diagonal, jnp.finfo(span.dtype).tiny / self._floor)
-        least = _LEAST_METRIC * abs(point.value) / jnp.maximum(x * x, 1)
-        return diagonal, jnp.maximum(diagonal, least)
+        start = abs(_flat(point, self.setting.origin))
+        size = jnp.maximum(abs(x), jnp.where(start <= self.setting.eps, 1, start))
+        least = _LEAST_METRIC * abs(point.value) / size / size
+        return diagonal, jnp.maximum(diagonal, jnp.where(jnp.isfinite(least), least, 0))
 
     @property
     def _floor(self) -> float:
@@ -277,9 +288,12 @@ class FewVariables:
         # Along a flat direction, a slope that rounding explains would give a step of any length.
         is_damped = _square(rows, self._shift(state, damping)[None]) > _DAMPED
         is_soft = softness * setting.product_eps**0.5 > 1
-        is_level = abs(slopes) <= setting.gradient_eps * jnp.sqrt(softness) * jnp.sqrt(abs(f))
-        slopes = jnp.where(is_damped & is_level, 0, slopes)
+        size = jnp.where(f < 0, _CANCELLED, 1) * abs(f)
+        is_level = abs(slopes) <= setting.gradient_eps * jnp.sqrt(softness) * jnp.sqrt(size)
+        slopes = jnp.where(is_damped & is_soft & is_level, 0, slopes)
         gain, step = jnp.sum(slopes * slopes) / 2, -times(rows.T, slopes)
+        # Damping that only just outweighs a negative curvature would let the step leap along it.
+        step *= jnp.fmin(2 * gain / (damping * _square(step, state.metric)), 1)
         noise = setting.value_noise(f) + state.noise
         noise += setting.rounding(point, point.x, self.roots(state))
 

@@ -217,7 +217,7 @@ class Finish:
         needed = 1 + self.product_cost * self.newton.least_products(point.x)
         needed = jnp.where(self.is_due(summary), needed, 1).astype(jnp.int32)
         reasons = [
-            (iteration.tolerance.is_met(point), Status.CONVERGED),
+            (iteration.meets_gtol(summary.start, point), Status.CONVERGED),
             (_divergence.has_diverged(summary.start, point, iteration.eps), Status.UNBOUNDED),
             (iteration.monitor(running, moved) if iteration.monitor else False, Status.CALLBACK),
             (needs_more & (summary.nfev > iteration.max_evals - needed), Status.MAX_EVALS),

@@ -2,7 +2,8 @@
 
 A line runs from `x` to `x − u`, where `u` is a flat part of `x` itself, or of the way from the
 start. `_plateau` judges what is seen along it. On a detour, Newton's method begins again a little
-to one side. Where two components of a model coincide, the way down is curved, and only that finds it.
+to one side. Where two components of a model coincide, the way down is curved, and only a detour
+finds it.
 """
 
 import dataclasses

@@ -29,6 +29,7 @@ _MOST_REJECTIONS = 16  # In a row. They shorten a step by a factor of 4e9.
 _SHRINK = 0.25  # After a rejection.
 _CONDITION = 1e4  # Times the least gain that the iteration goes on for, what a success may leave.
 _ROUNDING_SHARE = 1e-4  # Of the gradient that rounding x explains, the square that may remain.
+_NEGLIGIBLE = 100.0  # Times that least gain, what one variable may leave however long its step is.
 _LEAST_PRODUCTS = 100  # That Newton's step may take. After a longer solve, one for each iteration.
 _SEARCH_PRODUCTS = 40  # Enough to find a negative curvature that is 1e-3 of the largest.
 _SEARCH_RESIDUAL = 1e-4  # A random vector's squared part along any direction is seldom smaller.
@@ -82,9 +83,8 @@ class ManyVariables:
         examines = moves & ~state.leaves_saddle & (state.steps < _MOST_STEPS)
         budget = jnp.where(examines, most_products, 0).astype(jnp.int32)
         examined, products = self._examine(state, summary, trial, product, budget)
-        handed_back = state._replace(
-            plan=plan._replace(status=plan.status * 0 + int(Status.STALLED))
-        )
+        stalled = jnp.full_like(plan.status, int(Status.STALLED))
+        handed_back = state._replace(plan=plan._replace(status=stalled))
         new = select(
             moves, select(examines, examined, handed_back), self._shorten(state, allowance)
         )
@@ -93,8 +93,8 @@ class ManyVariables:
     def _shorten(self, state: State, allowance: Array) -> State:
         """The state after a rejected step. It ends when the step has nothing left to gain."""
         plan, rejections = state.plan, state.rejections + 1
-        factor = jnp.where(state.leaves_saddle, _plan.ESCAPE_SHRINK, _SHRINK).astype(
-            plan.gain.dtype
+        factor = jnp.where(
+            state.leaves_saddle, _plan.ESCAPE_SHRINK, jnp.full_like(plan.gain, _SHRINK)
         )
         gain = plan.gain * jnp.where(state.leaves_saddle, factor**2, factor)
         is_spent = (gain <= allowance) | (rejections >= _MOST_REJECTIONS)
@@ -112,89 +112,45 @@ class ManyVariables:
         budget: Array,
     ) -> tuple[State, Array]:
         """Plan a step from a new point, with at most `budget` products."""
-        setting, f, dtype = self.setting, point.value, point.value.dtype
+        setting, f = self.setting, point.value
+        free = functools.partial(setting.domain.free_part, point.x, point.gradient)
 
         def hessian(vector: Vector) -> Vector:
-            free = functools.partial(setting.domain.free_part, point.x, point.gradient)
             return free(product(free(vector)))
 
         sweeps = jnp.minimum(budget, _iterative.MOST_SWEEPS)
         scales, products = _iterative.scales(hessian, point.x, sweeps)
         rounding = setting.rounding(point, point.x, _roots(scales))
-        noise = _CONDITION * least_share(setting.eps) * abs(f)
-        noise += jnp.maximum(setting.value_noise(f), summary.noise) + rounding
-        allowance = setting.allowance(point, noise)
-        target = least_gain(f, setting.eps, setting.ftol) + _ROUNDING_SHARE * rounding
-        target += jnp.finfo(dtype).tiny
-        limit = jnp.minimum(
-            jnp.maximum(summary.nit, _LEAST_PRODUCTS), budget - products - _SEARCH_PRODUCTS
+        noise = jnp.maximum(setting.value_noise(f), summary.noise) + rounding
+        noise += _CONDITION * least_share(setting.eps) * abs(f)
+        least = least_gain(f, setting.eps, setting.ftol) + jnp.finfo(f.dtype).tiny
+        most = jnp.maximum(summary.nit, _LEAST_PRODUCTS)
+        system = _System(
+            setting,
+            point,
+            scales,
+            _iterative.scaled(hessian, scales),
+            target=least + _ROUNDING_SHARE * rounding,
+            allowance=setting.allowance(point, noise),
+            negligible=_NEGLIGIBLE * least + rounding + _unresolved(f, noise),
+            most_products=jnp.minimum(most, budget - products - _SEARCH_PRODUCTS),
         )
+        found = system.solve()
 
-        # Both solves run in one loop, so that the program has one copy of the product for them.
-        matrix, downhill = _iterative.scaled(hessian, scales), multiply(scales, point.grad)
-        random = entrywise(
-            lambda r, scale: jnp.sign(scale) * r, _vectors.pseudo_random(scales, 99), scales
-        )
-
-        def solve(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            step, gain, is_solved, curvature, products = carry
-            is_search = index == 1
-            searches = is_solved & (gain <= allowance)
-            right = select(is_search, random, _vectors.scale(-1, downhill))
-            most = jnp.where(
-                is_search, jnp.where(searches, jnp.minimum(budget, _SEARCH_PRODUCTS), 0), limit
-            )
-            found = _iterative.solve(
-                matrix, right, jnp.where(is_search, _SEARCH_RESIDUAL, target), most
-            )
-            newton = found.solution, found.gain, found.squared_residual <= target
-            hidden = *self._hidden_gain(found, downhill, f, step, gain), is_solved
-            step, gain, is_solved = select(is_search, hidden, newton)
-            is_saddle = (found.curvature < -_plan.NEGATIVE * setting.product_eps) & (
-                gain <= allowance
-            )
-            step = select(is_saddle, found.direction, step)
-            curvature = jnp.where(is_saddle, found.curvature, curvature)
-            return step, gain, is_solved, curvature, products + found.products
-
-        zero = jnp.zeros_like(f)
-        first = _vectors.zeros_like(scales), zero, zero > 0, zero, products
-        step, gain, is_solved, curvature, products = lax.fori_loop(
-            jnp.int32(0), jnp.int32(2), solve, first
-        )
-
-        # A variable that has a slope but no curvature can gain any amount.
-        unbent = entrywise(lambda g, scale: jnp.where(scale == 0, g, 0), point.grad, scales)
-        passes = is_solved & (gain <= allowance) & (_vectors.max_norm(dtype, unbent) == 0)
-        leaves_saddle = curvature < 0
-        slope, square = _vectors.dots(dtype, (downhill, step), (step, step))
+        leaves_saddle = found.curvature < 0
         escape_gain = _plan.ESCAPE_GAIN * _plan.value_range(f, summary.start.value)
-        length = jnp.where(slope > 0, -1, 1).astype(dtype) * jnp.sqrt(
-            2 * escape_gain / -curvature / square
+        step = multiply(scales, found.step)
+        slope, square = _vectors.dots(f.dtype, (point.grad, step), (found.step, found.step))
+        length = jnp.sqrt(2 * escape_gain / -found.curvature / square)
+        length = jnp.where(leaves_saddle, jnp.where(slope > 0, -length, length), 1)
+        plan = Plan(
+            setting.cancelling(point.x, _vectors.scale(length, step)),
+            gain=jnp.where(leaves_saddle, escape_gain, found.gain),
+            noise=noise,
+            status=first_of([(found.passes & ~leaves_saddle, Status.CONVERGED)], state.plan.status),
         )
-        step = multiply(scales, _vectors.scale(jnp.where(leaves_saddle, length, 1), step))
-        gain = jnp.where(leaves_saddle, escape_gain, gain)
-        status = jnp.where(passes & ~leaves_saddle, int(Status.CONVERGED), state.plan.status)
-        plan = Plan(setting.cancelling(point.x, step), gain, noise, status)
-        return State(
-            scales, state.steps + 1, 0 * state.rejections, passes, leaves_saddle, plan
-        ), products
-
-    def _hidden_gain(
-        self, search: Solve, grad: Vector, value: Array, step: Vector, gain: Array
-    ) -> tuple[Vector, Array]:
-        """The step and its gain, or those along the search's solution if they are larger.
-
-        That solution points along the softest directions, whose small slopes can hide a large gain.
-        """
-        soft = search.solution
-        slope, square = _vectors.dots(value.dtype, (grad, soft), (soft, soft))
-        is_level = abs(slope) <= self.setting.gradient_eps * jnp.sqrt(square) * jnp.sqrt(abs(value))
-        size = -slope / (2 * search.gain)
-        hidden = -size * slope / 2
-        return select(
-            ~is_level & (hidden > gain), (_vectors.scale(size, soft), hidden), (step, gain)
-        )
+        new = State(scales, state.steps + 1, 0 * state.steps, found.passes, leaves_saddle, plan)
+        return new, products + found.products
 
     def roots(self, state: State) -> Vector:
         """About the square roots of the Hessian's diagonal."""
@@ -203,9 +159,8 @@ class ManyVariables:
     def flat_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
         """The vector's entries for the variables that curvature does not hold."""
 
-        size, noise = abs(point.value), state.plan.noise
-        # The second term is the noise if the value is all noise, and otherwise next to nothing.
-        least = jnp.sqrt(least_share(self.setting.eps) * size + noise * (noise / (size + noise)))
+        least = least_share(self.setting.eps) * abs(point.value)
+        least = jnp.sqrt(least + _unresolved(point.value, state.plan.noise))
 
         def entry(v: Array, x: Array, g: Array, step: Array, scale: Array, least: Array) -> Array:
             reach = jnp.maximum(abs(step), scale * jnp.maximum(abs(g * scale), least))
@@ -216,6 +171,89 @@ class ManyVariables:
     def is_singular(self, state: State) -> bool:
         """It is not known, and a detour would cost as much as a solve."""
         return False
+
+
+class _Found(NamedTuple):
+    step: Vector  # In the scaled variables: Newton's, or a direction of negative curvature.
+    gain: Array
+    passes: Array
+    curvature: Array  # Along the step, if it is negative; and otherwise zero.
+    products: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _System:
+    """Newton's equations at a point, in the scaled variables.
+
+    Attributes:
+        target: The squared residual at which they count as solved.
+        negligible: The gain below which a variable's step may have any length.
+    """
+
+    setting: Setting
+    point: EvaluatedPoint
+    scales: Vector
+    matrix: Operator
+    target: Array
+    allowance: Array
+    negligible: Array
+    most_products: Array
+
+    def solve(self) -> _Found:
+        """Solve for Newton's step, and if that passes, search from a random vector."""
+
+        # Both run in one loop, so that the program has one copy of the product for them.
+        def run(index: Array, old: _Found) -> _Found:
+            is_search = index == 1
+            random = _vectors.pseudo_random(self.scales, index)
+            random = entrywise(lambda r, scale: jnp.sign(scale) * r, random, self.scales)
+            right = select(is_search, random, _vectors.scale(-1, self._slopes))
+            target = jnp.where(is_search, _SEARCH_RESIDUAL, self.target)
+            most = jnp.where(
+                is_search, jnp.where(old.passes, _SEARCH_PRODUCTS, 0), self.most_products
+            )
+            end = _iterative.solve(self.matrix, right, target, most)
+
+            new = select(is_search, self._after_search(old, end), self._after_newton(old, end))
+            is_negative = end.curvature < -_plan.NEGATIVE * self.setting.product_eps
+            saddle = new._replace(step=end.direction, curvature=end.curvature)
+            new = select(is_negative & (new.gain <= self.allowance), saddle, new)
+            return new._replace(products=old.products + end.products)
+
+        zero, count = jnp.zeros_like(self.target), jnp.zeros_like(self.most_products)
+        first = _Found(_vectors.zeros_like(self.scales), zero, zero > 0, zero, count)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(2), run, first)
+
+    @property
+    def _slopes(self) -> Vector:
+        return multiply(self.scales, self.point.grad)
+
+    def _after_newton(self, old: _Found, end: Solve) -> _Found:
+        def doubt(step: Array, x: Array, grad: Array, scale: Array, negligible: Array) -> Array:
+            # A long step leaves the quadratic model, and a slope without curvature has no end.
+            is_long = (abs(scale * step) > _plan.LONG_STEP * abs(x)) & (step**2 > negligible)
+            return (is_long | ((scale == 0) & (grad != 0))).astype(step.dtype)
+
+        x, grad = self.point.x, self.point.grad
+        doubts = entrywise(doubt, end.solution, x, grad, self.scales, self.negligible)
+        passes = (end.squared_residual <= self.target) & (end.gain <= self.allowance)
+        passes &= (_vectors.max_norm(end.gain.dtype, doubts) == 0) & (self.most_products > 0)
+        return old._replace(step=end.solution, gain=end.gain, passes=passes)
+
+    def _after_search(self, old: _Found, end: Solve) -> _Found:
+        """The search's solution lies along the softest directions, which can hide a large gain."""
+        soft, value = end.solution, self.point.value
+        slope, square = _vectors.dots(value.dtype, (self._slopes, soft), (soft, soft))
+        is_level = abs(slope) <= self.setting.gradient_eps * jnp.sqrt(square) * jnp.sqrt(abs(value))
+        size = -slope / (2 * end.gain)
+        gain = -size * slope / 2
+        hidden = old._replace(step=_vectors.scale(size, soft), gain=gain, passes=~old.passes)
+        return select(~is_level & (gain > self.allowance), hidden, old)
+
+
+def _unresolved(value: Array, noise: Array) -> Array:
+    """The noise if the value is all noise, and otherwise next to nothing."""
+    return noise * (noise / (abs(value) + noise))
 
 
 def _roots(scales: Vector) -> Vector:

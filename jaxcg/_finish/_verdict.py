@@ -10,7 +10,7 @@ from jaxcg._core import _divergence
 from jaxcg._core._state import DONE, STARTING, Summary
 from jaxcg._finish import _plateau
 
-_CREEP = 0.01  # Of the whole fall. After a failed iteration, less than this is no progress.
+_CREEP = 0.01  # Of the value. After a failed iteration, less than this is no progress.
 
 
 class Claim(NamedTuple):
@@ -30,7 +30,7 @@ def verdict(summary: Summary, claim: Claim, finding: Array, may_move: Array, eps
 
     # An iteration that fails can creep for ever, as along the edge of the objective's domain.
     has_failed = is_any(summary.status, Status.LINE_SEARCH_FAILED, Status.NON_FINITE)
-    creep = jnp.where(has_failed, _CREEP * abs(start.value - point.value), 0)
+    creep = jnp.where(has_failed, _CREEP * abs(point.value), 0)
     has_progressed = point.value < summary.last_value - claim.noise - creep
     has_progressed |= 2 * claim.gain < summary.least_gain
     goes_on = has_progressed | jnp.isinf(summary.last_value)

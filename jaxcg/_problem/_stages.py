@@ -79,8 +79,9 @@ def solve(stages: Sequence[Stage], summary: Summary) -> Summary:
 
     def cycle(summary: Summary) -> Summary:
         summary = through(stages[0], summary)
-        second = functools.partial(through, stages[1], summary)
-        return _xla.lazy_select(stages[1].is_due(summary), second, summary, summary.iterate.x)
+        return _xla.update_if(
+            stages[1].is_due(summary), functools.partial(through, stages[1]), summary
+        )
 
     if len(stages) == 1:
         return through(stages[0], summary)

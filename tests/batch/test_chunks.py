@@ -9,7 +9,7 @@ import pytest
 
 import jaxcg
 from jaxcg._base import _device
-from jaxcg._batch import _chunks, _threads
+from jaxcg._batch import _chunks, _schedule, _threads
 from tests.problem._interrupt import assert_ctrl_c_ends
 
 pytestmark = pytest.mark.quick
@@ -21,6 +21,11 @@ START = np.zeros(2)
 def fun(x, own):
     """Least at `log(own)`."""
     return jnp.sum(jnp.exp(x) - own * x)
+
+
+@pytest.fixture(autouse=True)
+def with_lanes_for_long_batches(monkeypatch):
+    monkeypatch.setattr(_schedule, "_FEW_LANES_PAY", True)
 
 
 def data(size):

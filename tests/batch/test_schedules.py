@@ -12,6 +12,7 @@ from jax.test_util import check_grads
 import jaxcg
 from benchmarks.batch import uneven_batch
 from jaxcg import Status
+from jaxcg._batch import _schedule
 
 SIZE = 37  # A prime, so that neither chunks nor lanes divide it.
 RNG = np.random.default_rng(0)
@@ -71,7 +72,9 @@ def test_lanes_spend_little_beyond_the_useful_evaluations(size, lanes):
     assert 1 <= made / result.nfev.sum() <= 1.5
 
 
-def test_a_long_batch_of_tiny_problems_is_vectorised_unless_it_branches():
+def test_a_long_batch_of_tiny_problems_is_vectorised_unless_it_branches(monkeypatch):
+    monkeypatch.setattr(_schedule, "_FEW_LANES_PAY", True)
+
     def widths(fun):
         solve = functools.partial(jaxcg.minimize_batch, fun, **PLAIN)
         return "tensor<8x3xf64>" in jax.jit(solve).lower(np.ones((1024, 3))).as_text()

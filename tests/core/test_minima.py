@@ -186,12 +186,13 @@ def test_a_solve_that_is_still_gaining_at_its_limit_is_not_tested():
     assert (default.nfev, default.njev, default.fun) == (plain.nfev, plain.njev, plain.fun)
 
 
-def test_an_iteration_carries_the_same_vectors_with_and_without_the_test():
+def test_an_iteration_carries_the_same_vectors_with_and_without_the_finish():
     def vectors_in_hot_loop(gtol):
         program = jax.make_jaxpr(lambda x: jaxcg.minimize(rosenbrock, x, gtol=gtol))(np.zeros(33))
         solve = next(e.params["jaxpr"] for e in reversed(program.eqns) if "while" in str(e))
-        outer = next(e for e in solve.eqns if e.primitive.name == "while")
-        hot = next(e for e in outer.params["body_jaxpr"].eqns if e.primitive.name == "while")
-        return [v.aval.shape for v in hot.outvars[1:] if v.aval.shape[-1:] == (33,)]
+        loop = next(e for e in solve.eqns if e.primitive.name == "while")
+        for _ in range(1 if gtol else 2):  # The loops over the stages and over the pauses.
+            loop = next(e for e in loop.params["body_jaxpr"].eqns if e.primitive.name == "while")
+        return [v.aval.shape for v in loop.outvars[1:] if v.aval.shape[-1:] == (33,)]
 
     assert vectors_in_hot_loop(None) == vectors_in_hot_loop(1e-6) != []

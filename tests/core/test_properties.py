@@ -202,7 +202,8 @@ def test_any_solve_ends_truthfully(name, drawn, method, digits, max_evals):
 
     result, start = solve(x0, max_evals), solve(x0, 1)
     assert result.status != Status.RUNNING and result.nit <= MAX_ITER
-    assert result.njev <= result.nfev <= max_evals
+    assert result.nfev <= max_evals
+    assert result.njev <= (1 + x0.size) * result.nfev  # Each point can take a whole Hessian.
     assert np.isfinite(result.x).all()
 
     at_x = solve(result.x, 1)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 
 import jaxcg
 from benchmarks._markdown import table
@@ -91,6 +90,8 @@ def solvers(family: Family) -> dict[str, Callable[[jax.Array, jax.Array], jax.Ar
         return jax.lax.fori_loop(0, STEPS, step, (start, jnp.float32(1e-3)))[0]
 
     def theirs(start: jax.Array, measured: jax.Array) -> jax.Array:
+        import optimistix
+
         solver = optimistix.LevenbergMarquardt(rtol=1e-4, atol=1e-4)
         return optimistix.least_squares(residuals, solver, start, measured, throw=False).value
 

@@ -2,7 +2,9 @@
 
     python -m benchmarks.batch
 
-Everything is in float64, and every solver stops at `max|g| <= 1e-6`. Run it on an idle machine.
+The first two parts are small fits in float32 with no options, from good starts and from poor ones.
+In the others everything is in float64, and every solver stops at `max|g| <= 1e-6`. Run it on an idle
+machine.
 """
 
 import argparse
@@ -16,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
-from benchmarks import _solvers
+from benchmarks import _small_batches, _solvers
 from benchmarks._markdown import table
 from benchmarks._store import publish
 from benchmarks._timing import in_turns, timed, warm_seconds
@@ -143,7 +145,7 @@ def uneven_batch(size: int, lanes: int) -> tuple[Any, int]:
 
 def waste(scale: float) -> str:
     size, rows = max(int(10_000 * scale), 100), []
-    for lanes in (32, 128, 512):
+    for lanes in (32, 128):
         result, made = uneven_batch(size, lanes)
         useful, slowest = int(result.nfev.sum()), int(result.nfev.max())
         factor = result.nit.max() / np.median(result.nit)
@@ -189,7 +191,14 @@ def sharing(scale: float) -> str:
     return f"## {count} logistic regressions that share their features\n\n" + table(header, rows)
 
 
-PARTS = {"throughput": throughput, "waste": waste, "growth": growth, "sharing": sharing}
+PARTS = {
+    "fits": _small_batches.report,
+    "poor-starts": functools.partial(_small_batches.report, is_poor=True),
+    "throughput": throughput,
+    "waste": waste,
+    "growth": growth,
+    "sharing": sharing,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

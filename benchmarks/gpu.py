@@ -4,7 +4,8 @@
 
 Everything is in float32, with matrix products at full precision. Every solver gets the same
 residuals, and stops when the gradient's largest entry is at most the workload's tolerance, or after
-about 500 evaluations. The answers are then checked in float64. Without a GPU the workloads are
+about 500 evaluations. The batches are also solved with no options, by each paper's method, and with
+error bars. The answers are then checked in float64. Without a GPU the workloads are
 small, and their times say nothing about one.
 """
 
@@ -20,6 +21,7 @@ import numpy as np
 import jaxcg
 from benchmarks import _h100, _solvers
 from benchmarks._markdown import table
+from benchmarks._small_batches import PAPERS
 from benchmarks._timing import platform_line, timed, warm_seconds
 
 MAX_EVALS = 500
@@ -43,6 +45,7 @@ class Workload(NamedTuple):
     start: np.ndarray
     data: tuple[np.ndarray, ...]
     gtol: float
+    model: Callable[[jax.Array], jax.Array] | None = None  # If the data are its measurements.
 
 
 def _mean_square(residuals: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
@@ -57,7 +60,7 @@ def _least_squares(
 
     clean = np.asarray(jax.vmap(model)(np.float32(truth)))
     measured = np.float32(clean + noise * np.random.default_rng(1).standard_normal(clean.shape))
-    return Workload(name, _mean_square(residuals), residuals, start, (measured,), 1e-4)
+    return Workload(name, _mean_square(residuals), residuals, start, (measured,), 1e-4, model)
 
 
 def spot(parameters: jax.Array) -> jax.Array:
@@ -111,8 +114,7 @@ def denoising(scale: float) -> Workload:
 WORKLOADS = {"spots": spots, "decays": decays, "logistic": logistic, "denoising": denoising}
 
 
-def with_jaxcg(work: Workload, *data: jax.Array) -> jax.Array:
-    options: dict[str, Any] = {"gtol": work.gtol, "max_evals": MAX_EVALS}
+def with_jaxcg(work: Workload, *data: jax.Array, **options: Any) -> jax.Array:
     if len(data[0]) == 1:
         return jaxcg.minimize(work.fun, work.start, tuple(a[0] for a in data), **options).x[None]
     return jaxcg.minimize_batch(work.fun, work.start, data, in_axes=(None, 0), **options).x
@@ -158,8 +160,13 @@ def solvers(work: Workload) -> dict[str, Callable[..., jax.Array]]:
             return jax.jit(lambda *data: one(*(array[0] for array in data))[None])
         return jax.jit(jax.vmap(one))
 
-    ours = functools.partial(with_jaxcg, work)
-    found = {"jaxcg under jit": jax.jit(ours), "jaxcg": ours, "optax L-BFGS": mapped(with_optax)}
+    plain = functools.partial(with_jaxcg, work)
+    ours = functools.partial(plain, gtol=work.gtol, max_evals=MAX_EVALS)
+    found = {"jaxcg under jit": jax.jit(ours), "jaxcg": ours, "jaxcg, no options": plain}
+    if (model := work.model) is not None:
+        found |= {name: functools.partial(plain, method=name) for name in PAPERS}
+        found["jaxcg.fit"] = lambda measured: jaxcg.fit(model, work.start, measured).x
+    found["optax L-BFGS"] = mapped(with_optax)
     return found | ({"optimistix LM": mapped(with_optimistix)} if work.residuals else {})
 
 
@@ -201,18 +208,33 @@ def compile_one_decay() -> Any:
     return _h100.compile_for_card(lambda y: jaxcg.minimize(_decay_misfit, DECAY_START, y), TIMES)
 
 
+def passes(program: _h100.Loop) -> list[_h100.Loop]:
+    """The loops of a batch that hold no other."""
+    return [loop for loop in program.nested() if not loop.loops]
+
+
+def _mean_rounds(**options: Any) -> float:
+    """Evaluations for each fit, from a sample on the CPU."""
+    work = decays(CPU_SCALE)
+    fits = jaxcg.minimize_batch(work.fun, work.start, work.data, in_axes=(None, 0), **options)
+    return float(np.mean(fits.nfev))
+
+
 def counts() -> str:
     if not _h100.is_available():
         return "The H100 programs were not compiled: JAX's CUDA plugin is missing."
     rows = []
     for name, options in (("gtol", {"gtol": 1e-4}), ("no options", {})):
         compiled = compile_decays(**options)
-        program, size = _h100.outline(compiled), compiled.memory_analysis().temp_size_in_bytes
-        loop = program.loops[0]
-        figures = [len(program.nested()), loop.rounds, loop.kernels / loop.rounds, size / 1e6]
+        loop, size = (
+            passes(_h100.outline(compiled))[0],
+            compiled.memory_analysis().temp_size_in_bytes,
+        )
+        kernels, rounds = loop.kernels / loop.rounds, _mean_rounds(**options)
+        figures = [kernels, rounds, kernels * rounds, size / 1e6]
         rows.append([name, f"{loop.width:,}", *figures])
-    header = ["options", "lanes", "loops that wait", "rounds in a trip", "kernels in a round", "MB"]
-    iteration = _h100.outline(compile_one_decay()).loops[0].loops[0]
+    header = ["options", "lanes", "kernels in a round", "mean evaluations", "their product", "MB"]
+    iteration = passes(_h100.outline(compile_one_decay()))[0]
     return (
         f"## {DECAYS:,} sums of two decays, compiled for an H100 and not run\n\n"
         f"{table(header, rows)}\n\n"

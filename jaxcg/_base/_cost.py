@@ -7,9 +7,10 @@ needs no timing, so the same program always gets the same estimate.
 import math
 from typing import Any
 
+import jax
 from jax import lax
 
-from jaxcg._base._jaxpr import STANDARD_PRIMITIVES, Jaxpr, JaxprEqn, bodies
+from jaxcg._base._jaxpr import STANDARD_PRIMITIVES, Jaxpr, JaxprEqn, bodies, high_level_operation
 
 _FREE = ("broadcast_in_dim", "reshape", "squeeze", "stop_gradient")
 _ELEMENTARY = ("exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tanh", "logistic", "erf")
@@ -27,16 +28,27 @@ def estimate(jaxpr: Jaxpr) -> int:
 def vectorises(jaxpr: Jaxpr) -> bool:
     """Whether `vmap` is sure to suit the program: it has standard operations, and no branches."""
     return not jaxpr.effects and all(
-        (equation.primitive in STANDARD_PRIMITIVES or hasattr(lax, equation.primitive.name))
+        (
+            equation.primitive in STANDARD_PRIMITIVES
+            or hasattr(lax, equation.primitive.name)
+            or high_level_operation(equation) is not None
+        )
         and equation.primitive.name not in ("cond", "while", "custom_vjp_call")
-        and all(map(vectorises, bodies(equation)))
+        and all(map(vectorises, _parts(equation)))
         for equation in jaxpr.eqns
     )
 
 
+def _parts(equation: JaxprEqn) -> list[Jaxpr]:
+    """The programs that an equation runs."""
+    if (operation := high_level_operation(equation)) is None:
+        return list(bodies(equation))
+    return [jax.make_jaxpr(operation.expand)(*operation.in_avals).jaxpr]
+
+
 def _equation_cost(equation: JaxprEqn) -> int:
     name, parameters = equation.primitive.name, equation.params
-    if costs := list(map(estimate, bodies(equation))):
+    if costs := list(map(estimate, _parts(equation))):
         turns = _TURNS if name == "while" else parameters.get("length", 1)
         return max(costs) if name == "cond" else turns * sum(costs) + _size(equation.outvars)
     if name in _FREE:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcg._base import _jaxpr
 from jaxcg._base._jaxpr import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, evaluate
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype)
@@ -121,6 +122,9 @@ class _Reader:
             self.objects.append(inner.objects)
             self.user_objects |= inner.holds_user_objects
             self.while_loop |= inner.has_while_loop
+        elif (operation := _jaxpr.high_level_operation(equation)) and _is_all_jax(operation):
+            self.objects += [type(operation), jax.tree.structure(operation.in_avals)]
+            parameters = operation.params
         self.read(parameters)
 
     def _read_rule(self, equation: JaxprEqn) -> None:
@@ -232,6 +236,15 @@ class _Identity:
 
     def __hash__(self) -> int:
         return id(self._value)
+
+
+def _is_all_jax(operation: Any) -> bool:
+    """Whether its parameters say all about it. A function of the user's may read anything."""
+    functions = [value for value in operation.params.values() if callable(value)]
+    return _is_from_jax(type(operation)) and all(
+        isinstance(function, types.FunctionType) and _is_from_jax(function)
+        for function in functions
+    )
 
 
 def _is_from_jax(definition: Any) -> bool:

@@ -32,6 +32,16 @@ def bodies(equation: JaxprEqn) -> Iterator[Jaxpr]:
                 yield item.jaxpr if isinstance(item, ClosedJaxpr) else item
 
 
+def high_level_operation(equation: JaxprEqn) -> Any:
+    """The object behind an operation such as `searchsorted` since JAX 0.12.2; or else `None`.
+
+    It is a `jax.experimental.hijax.HiPrim`, and each trace makes a new one.
+    """
+    if equation.primitive.name != "call_hi_primitive":
+        return None
+    return next(value for value in equation.params.values() if hasattr(value, "expand"))
+
+
 def uses(jaxpr: Jaxpr, name: str) -> bool:
     """Whether it has an operation of this name, at any depth."""
     return any(

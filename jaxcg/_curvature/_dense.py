@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import _precision
+from jaxcg._base import _precision, _xla
 
 MOST_VARIABLES = 64  # With more, conjugate gradients mostly take fewer products than the matrix.
 _MOST_FUSED = 12  # Up to this order, a product written as a sum is faster than a library's.
@@ -77,7 +77,9 @@ def factor(hessian: Hessian, shift: Array) -> Factors:
         return matrix - multipliers * row[None], rows - multipliers * direction[None]
 
     shifted = hessian.matrix + times(weighted, weighted.T)
-    upper, rows = lax.fori_loop(0, max(len(shift) - 1, 0), eliminate, (shifted, basis.rows))
+    unroll = _xla.is_for_accelerator() and len(shift) <= _MOST_FUSED
+    count = max(len(shift) - 1, 0)
+    upper, rows = lax.fori_loop(0, count, eliminate, (shifted, basis.rows), unroll=unroll or 1)
     pivots = jnp.sum(jnp.where(index[:, None] == index[None], upper, 0), axis=1)
     roots = jnp.sqrt(pivots)[:, None]
     inverse = times(jnp.triu(upper) / roots, basis.inverse)

@@ -92,6 +92,10 @@ class Finish:
 
     def turn(self, state: State, going: Callable[[Summary], Array]) -> State:
         """Make rounds while the solve is `going`, up to a pause, and then act on that."""
+        if not self.is_cheap:  # One round at a time, since a nested loop would copy every vector.
+            blank = jax.tree.map(jnp.zeros_like, state.trial)
+            new = self.resume(self.round(state._replace(trial=blank), going(state.summary)))
+            return new._replace(trial=blank)
         state = _packing.while_loop(
             lambda state: going(state.summary) & ~state.paused,
             lambda state: self.round(state, going(state.summary)),

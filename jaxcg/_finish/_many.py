@@ -7,7 +7,7 @@ its gain is within the allowance, and the search finds no way down.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax

@@ -20,20 +20,27 @@ def in_single_precision():
         yield
 
 
-@pytest.mark.parametrize("options", [{"gtol": 1e-4}, {}], ids=["gtol", "no options"])
-def test_small_fits_run_in_one_wide_loop(options):
-    program = _h100.outline(gpu.compile_decays(**options))
-    (loop,) = program.nested()
-    assert program.branches == loop.branches == 0
-    assert loop.width >= 65_536
-    assert loop.rounds >= 4
-    assert loop.kernels <= 70 * loop.rounds
+@pytest.mark.parametrize(
+    ("options", "passes"), [({"gtol": 1e-4}, 1), ({}, 2)], ids=["gtol", "no options"]
+)
+def test_each_pass_over_small_fits_is_one_wide_loop(options, passes):
+    compiled = gpu.compile_decays(**options)
+    program = _h100.outline(compiled)
+    loops = gpu.passes(program)
+    assert len(loops) == passes and "cusolver" not in compiled.as_text()
+    assert program.branches == 0 and not any(loop.branches for loop in program.nested())
+    assert loops[0].width >= 65_536
+    assert all(loop.rounds == 4 for loop in loops)
+    # A round of Newton's method does the work of four or five of the iteration's.
+    assert loops[-1].kernels <= 70 * 4 and loops[0].kernels <= 90 * 4
 
 
-def test_an_iteration_of_one_solve_is_one_trip_of_one_loop():
-    (pauses,) = _h100.outline(gpu.compile_one_decay()).loops
-    assert len(pauses.loops) == 2  # The iteration, and the stopping test.
-    assert all(not loop.loops and not loop.branches for loop in pauses.loops)
+def test_a_round_of_one_solve_is_one_trip_of_one_loop():
+    (stages,) = _h100.outline(gpu.compile_one_decay()).loops
+    assert len(stages.loops) == 2  # The finish and the iteration, each with a loop for its pauses.
+    for pauses in stages.loops:
+        (rounds,) = pauses.loops
+        assert not rounds.loops and not rounds.branches and not pauses.branches
 
 
 def kernel(x, points):

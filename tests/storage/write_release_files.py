@@ -111,6 +111,17 @@ def write_unpickled(folder):
     jaxcg.save_state(folder / "unpickled.npz", state)
 
 
+def double_well(x):
+    return (x[0] ** 2 - 1) ** 2 + x[1] ** 2
+
+
+def write_in_test(folder):
+    """Release 1.2.0 tests a start on a saddle at once, and stores the step that leaves it."""
+    state = jaxcg.Solver(double_well).init(np.zeros(2, np.float32))
+    jaxcg.save_state(folder / "in-test.npz", state)
+    (folder / "in-test.pickle").write_bytes(pickle.dumps(state))
+
+
 def write_exported(folder):
     """Functions that return a result and take one. Release 1.0.0 could not export them."""
     jax.config.update("jax_traceback_in_locations_limit", 0)  # Or they would hold file names.
@@ -125,4 +136,5 @@ if __name__ == "__main__":
     write(pathlib.Path(sys.argv[1]))
     write_newer(pathlib.Path(sys.argv[1]))
     write_unpickled(pathlib.Path(sys.argv[1]))
+    write_in_test(pathlib.Path(sys.argv[1]))
     write_exported(pathlib.Path(sys.argv[1]))

@@ -1,0 +1,110 @@
+"""Which stage a solve begins with, what it compiles, and objectives whose Hessian is awkward."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+from jaxcg._core import _loop
+from tests.core import batches
+
+TIMES = np.linspace(0, 3, 20)
+
+
+def decay(p, measured):
+    return jnp.sum((p[0] * jnp.exp(-p[1] * TIMES) - measured) ** 2)
+
+
+MEASURED = 2 * np.exp(-1.5 * TIMES) + 0.01 * np.cos(9 * TIMES)
+
+
+@pytest.mark.quick
+def test_an_eager_small_fit_never_traces_the_iteration(monkeypatch):
+    monkeypatch.setattr(_loop.Loop, "turn", None)
+    one = jaxcg.minimize(decay, np.ones(2), MEASURED, history=20)
+    many = jaxcg.minimize_batch(decay, np.ones((3, 2)), MEASURED, in_axes=(0, None))
+    assert one.success and one.nfev <= 12 and one.njev == 3 * one.nfev
+    np.testing.assert_allclose(many.x, [one.x] * 3)
+    assert one.history.fun[one.nit - 1] == one.fun and np.isnan(one.history.fun[one.nit])
+
+
+def test_the_iteration_takes_over_in_a_long_valley_on_any_thread():
+    def valley(x, steepness):
+        return steepness * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    steepness, start = np.resize([1.0, 1e6], 4000), np.array([-1.2, 1])
+    result = jaxcg.minimize_batch(valley, start, steepness, in_axes=(None, 0), threads=2)
+    assert result.success.all() and result.nit[0] < 40 < result.nit[1]
+    np.testing.assert_allclose(result.x, 1, atol=1e-8)
+
+
+def test_a_power_of_a_sample_at_zero_spoils_no_product():
+    def stretched(p):
+        measured = 2 * np.exp(-((TIMES / 1.2) ** 1.5))
+        return jnp.sum((p[0] * jnp.exp(-((TIMES / p[1]) ** p[2])) - measured) ** 2)
+
+    result = jaxcg.minimize(stretched, np.array([1.5, 1, 1.3]))
+    assert result.success and result.nfev < 30
+    np.testing.assert_allclose(result.x, [2, 1.2, 1.5])
+
+
+def test_a_gradient_that_is_held_fixed_gets_products_from_differences():
+    def surrogate(p):
+        fixed = jax.lax.stop_gradient(p)
+        value, grad = jax.value_and_grad(decay)(fixed, MEASURED)
+        return value + grad @ (p - fixed)
+
+    result = jaxcg.minimize(surrogate, np.ones(2))
+    assert result.success
+    np.testing.assert_allclose(result.x, jaxcg.minimize(decay, np.ones(2), MEASURED).x, rtol=1e-9)
+
+
+def test_a_saddle_of_third_order_is_left():
+    def draw(random):
+        return np.zeros(3), random.uniform(0.5, 2)
+
+    x0, (targets,) = batches.draw_batch(draw, "float32")
+    result = batches.solve(lambda x, target: (x[0] * x[1] * x[2] - target) ** 2, x0, (targets,))
+    batches.assert_all_succeed(result)
+    np.testing.assert_allclose(result.x.prod(axis=1), targets, rtol=1e-4)
+
+
+def test_a_large_constant_hides_no_front_that_is_still_moving():
+    """Each step gains a millionth of the value, but it moves a few variables a long way."""
+
+    def chain(x):
+        return 1e6 + jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    result = jaxcg.minimize(chain, np.zeros(100, "f4"))
+    assert not result.success or np.abs(result.x - 1).max() < 0.5
+
+
+@pytest.mark.quick
+def test_members_of_a_vmap_share_their_data():
+    def solve(own, shared):
+        return jaxcg.minimize(lambda x: jnp.sum((shared @ x - own) ** 2), np.zeros(500)).x
+
+    own, shared = (jax.ShapeDtypeStruct(shape, float) for shape in ((64, 4000), (4000, 500)))
+    text = jax.jit(jax.vmap(solve, (0, None))).lower(own, shared).as_text()
+    assert "tensor<4000x500xf64>" in text and "64x4000x500" not in text
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("kind", ["interp", "custom_root"])
+def test_an_operation_that_jax_traces_afresh_compiles_once(kind, compilations):
+    def curve(x):
+        if kind == "interp":
+            return jnp.interp(x, TIMES, TIMES**2)
+        return jax.lax.custom_root(
+            lambda y: y * y - x, x, lambda *_: x**0.5, lambda g, y: y / g(1.0)
+        )
+
+    def solve(target):
+        return jaxcg.minimize(lambda x: (curve(x) - target) ** 2, 1.0, method="prp+", gtol=1e-8)
+
+    solve(1.2)
+    compilations.clear()
+    result = solve(1.3)
+    assert not compilations
+    np.testing.assert_allclose(curve(result.x), 1.3, atol=1e-6)

@@ -3,8 +3,8 @@
     python -m benchmarks.batch
 
 The first two parts are small fits in float32 with no options, from good starts and from poor ones.
-In the others everything is in float64, and every solver stops at `max|g| <= 1e-6`. Run it on an idle
-machine.
+In the others everything is in float64, and every solver stops at `max|g| <= 1e-6`. Run it on an
+idle machine.
 """
 
 import argparse

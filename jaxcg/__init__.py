@@ -18,7 +18,7 @@ from jaxcg._storage._files import load_state, save_state
 from jaxcg._uncertainty import Uncertainty, uncertainty
 from jaxcg.methods._restart import Restart
 
-__version__ = "1.2.0"
+__version__ = "2.0.0"
 
 __all__ = [
     "Fit",

@@ -62,17 +62,17 @@ def accelerator() -> Any:
 
 def budget(device: Any) -> int:
     """The bytes that the solver may take on the device. `None` is an accelerator of any size."""
-    return memory(device) // _SHARE
+    return (reported_memory(device) or _UNKNOWN_MEMORY) // _SHARE
 
 
-def memory(device: Any) -> int:
-    """The bytes that this process may have on the device."""
+def reported_memory(device: Any) -> int | None:
+    """The bytes that this process may have on the device; `None` if it does not tell."""
     if is_cpu(device):
         return host_memory()
     try:
         return device.memory_stats()["bytes_limit"]
     except (AttributeError, KeyError, RuntimeError, TypeError):  # It may exist only to compile for.
-        return _UNKNOWN_MEMORY
+        return None
 
 
 def host_memory() -> int:

@@ -1,4 +1,7 @@
-"""Operations that are written as they are for the compiler's sake. None changes a result."""
+"""Operations that are written as they are for the compiler's sake.
+
+Only the sums by rows change a result, which they make more accurate.
+"""
 
 import contextlib
 import contextvars

@@ -151,11 +151,14 @@ def scipy_method(
     notify = _notifier(_checks.optional_function("callback", callback, "of x"))
     iterates, latest = [x.copy()], collections.deque[Any](maxlen=_PAIRS + 1)
 
+    stops: list[np.ndarray] = []
+
     def observe(x: np.ndarray, value: float, grad: np.ndarray) -> Status | None:
         latest.append((x.copy(), grad.copy()))
         if return_all:
             iterates.append(x.copy())
         if notify(OptimizeResult(x=x, fun=value, jac=grad)):
+            stops.append(x)
             return Status.CALLBACK
         return Status.MAX_EVALS if maxfun is not None and objective.nfev >= maxfun else None
 
@@ -184,7 +187,8 @@ def scipy_method(
         solution = solve(solution.x, None if maxiter is None else maxiter - nit)
         solution = solution._replace(nit=nit + solution.nit)
 
-    status = solution.status
+    # As in SciPy, a callback that stops the solve outranks a success on the same iteration.
+    status = Status.CALLBACK if stops else solution.status
     result = OptimizeResult(
         x=solution.x,
         fun=solution.value,
@@ -234,7 +238,9 @@ def _box(bounds: Any, x: np.ndarray) -> Bounds | None:
 
 
 def _refuse_constraints(constraints: Any) -> None:
-    if constraints is not None and not (isinstance(constraints, (tuple, list)) and not constraints):
+    if constraints is not None and not (
+        isinstance(constraints, (tuple, list, dict)) and not constraints
+    ):
         raise ValueError(
             'jaxcg.scipy_method cannot handle constraints. Use method="SLSQP" or "trust-constr", '
             "or add a penalty to the objective."
@@ -254,9 +260,11 @@ def _start(x0: Any) -> np.ndarray:
 def _step(name: str, step: Any, x: np.ndarray) -> np.ndarray | None:
     if step is None:
         return None
-    steps = np.asarray(step, np.float64)
+    steps = np.abs(np.asarray(step, np.float64))  # SciPy takes either sign.
     if steps.shape not in ((), x.shape) or not np.all((steps > 0) & np.isfinite(steps)):
-        raise ValueError(f"{name} must be a positive number, or one for each variable: {step!r}.")
+        raise ValueError(
+            f"{name} must be a number other than 0, or one for each variable: {step!r}."
+        )
     return steps
 
 

@@ -31,12 +31,6 @@ _NEEDS_GUARD = re.compile(r"""(^|;)(?=[\s"]*[=+\-@]|')|^(?=[\d.][\d.,:/%eE+\- ]*
 _GUARD = re.compile(r"(^|;)'")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|average|mean):?", re.IGNORECASE)
 _NO_FIGURE = ("", "-", "n/a", "n.a.", "na", "#n/a")
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def write(path: Path, runs: Iterable[Run]) -> None:
@@ -130,14 +124,9 @@ def _is_total(record: dict[str, str]) -> bool:
 
 
 def _decode(path: Path) -> str:
-    data = path.read_bytes()
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
-    encoding = next(marked, "utf-8-sig")
-    try:  # An incremental decoder lets pass a last character that was cut in two.
-        text = codecs.getincrementaldecoder(encoding)().decode(data)
-    except UnicodeDecodeError:
-        text = None
-    if text is None or "\0" in text:
+    # An interrupted write may have cut the last character in two.
+    text = path.read_bytes().decode("utf-8-sig", errors="replace")
+    if "\0" in text or "\N{REPLACEMENT CHARACTER}" in text[:-1]:
         raise ValueError(f'{path} is not text in UTF-8. Save it as "CSV UTF-8".')
     return text.replace("\N{NO-BREAK SPACE}", " ")
 
@@ -192,6 +181,8 @@ def _value(column: str, cell: str, decimal_mark: str) -> Any:
         return int(whole[1])
     if column in ("seconds", *_OPTIONAL) and text.lower() in _NO_FIGURE:
         return math.nan if kind is float else None
+    if kind is float and not text:  # It is how pandas writes NaN.
+        return math.nan
     if kind is float:
         try:
             return float(text.replace(decimal_mark, ".").replace("\N{MINUS SIGN}", "-"))

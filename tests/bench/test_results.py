@@ -3,6 +3,7 @@ import io
 import math
 import sys
 
+import pandas
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -153,13 +154,13 @@ def reversed_columns(text):
         VERSION_1.encode(),
         VERSION_1.rstrip().encode(),
         VERSION_1.replace("\n", "\r\n").encode(),
-        VERSION_1.replace(",", "\t").encode("utf-16"),
+        VERSION_1.replace(",", "\t").encode(),
         VERSION_1.replace("a,1,", "a,TRUE,").replace("e-07", "E-07").encode(),
         german(VERSION_1).encode(),
         reversed_columns(VERSION_1).encode(),
         f"My results,,\n\n{VERSION_1},,,\n".encode(),
     ],
-    ids=["plain", "unended", "crlf", "utf-16", "retyped", "german", "columns", "title"],
+    ids=["plain", "unended", "crlf", "tabs", "retyped", "german", "columns", "title"],
 )
 def test_forms_that_spreadsheets_save(path, data):
     path.write_bytes(data)
@@ -170,13 +171,14 @@ def test_forms_that_spreadsheets_save(path, data):
     ("data", "message"),
     [
         (VERSION_1.encode("cp1252"), "CSV UTF-8"),
+        (VERSION_1.encode("utf-16"), "CSV UTF-8"),
         (VERSION_1.replace("bench-1", "bench-2").encode(), "line 2.*Upgrade jaxcg"),
         (VERSION_1.replace("1500", "1.500").encode(), "line 3: nfev is '1.500'"),
         (VERSION_1.replace("0.125", '"1,250"').encode(), "line 2: seconds is '1,250'"),
         (VERSION_1.replace("njev", "grads").encode(), "lacks njev"),
         (VERSION_1.replace("Moré", "p").encode(), "lines 2 and 3"),
     ],
-    ids=["code page", "newer", "thousands", "two marks", "column", "twice"],
+    ids=["code page", "utf-16", "newer", "thousands", "two marks", "column", "twice"],
 )
 def test_files_that_cannot_be_trusted(path, data, message):
     path.write_bytes(data)
@@ -196,6 +198,14 @@ def two_runs():
         "a", 2, 0, "hs", True, "CONVERGED", 3, 7, 4, 0.5, 1e-7, 0.25, "cutest", "p-m-x"
     )
     return [first, first._replace(method="cd")]
+
+
+def test_a_value_that_pandas_writes_as_a_blank_is_nan(path):
+    first, second = two_runs()
+    bench.Results([first._replace(**{bench.Run._fields[9]: math.nan}), second]).save(path)
+    pandas.read_csv(path).to_csv(path, index=False)
+    blank, other = bench.load(path)
+    assert math.isnan(blank[9]) and other == second
 
 
 def test_a_summary_warns_of_mixed_protocols_and_of_dropped_problems():

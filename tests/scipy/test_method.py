@@ -78,6 +78,7 @@ def test_differences(tol):
         ({"eps": 1e-3}, 1e-3 * ONES),
         ({"eps": 1e-3 * np.arange(1, 6)}, 1e-3 * np.arange(1, 6)),
         ({"finite_diff_rel_step": 1e-4}, 1e-4 * np.abs(X0)),
+        ({"eps": -1e-3}, 1e-3 * ONES),
         ({"eps": 1e-30}, 2.0**-26 * np.abs(X0)),
     ],
 )
@@ -145,6 +146,17 @@ def test_stop_iteration():
     result = minimize(callback=callback)
     assert (result.nit, result.status, result.success) == (3, 99, False)
     assert result.fun <= rosen(seen[-1])
+
+
+def test_stop_iteration_on_the_last_iteration_and_empty_constraints_are_as_in_scipy():
+    def callback(x):
+        if abs(x[0]) < 1e-6:
+            raise StopIteration
+
+    for method in ("L-BFGS-B", jaxcg.scipy_method):
+        keywords = {"method": method, "callback": callback, "constraints": {}}
+        result = optimize.minimize(lambda x: x @ x, [1.0], jac=lambda x: 2 * x, **keywords)
+        assert (result.status, result.success) == (99, False)
 
 
 def test_functions_may_overwrite_x_and_reuse_a_buffer():
@@ -244,7 +256,7 @@ def test_warnings_point_at_the_caller(keywords, category, message):
         ({"options": {"maxiter": -1}}, "maxiter must be"),
         ({"options": {"norm": 0}}, "norm must be"),
         ({"options": {"c1": 0.5, "c2": 0.4}}, "c1 must be less than c2"),
-        ({"options": {"eps": 0}}, "eps must be a positive number"),
+        ({"options": {"eps": 0}}, "eps must be a number other than 0"),
         ({"options": {"workers": 4}}, "function like map"),
         ({"options": {"method": "bfgs"}}, "Unknown method"),
         ({"jac": None, "options": {"gtol": None}}, "pass jac"),

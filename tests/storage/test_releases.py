@@ -20,7 +20,7 @@ from tests.storage.write_release_files import (
     START,
     STEEPNESSES,
     STEPS,
-    double_well,
+    bowl,
     take_updates,
     valley,
 )
@@ -157,14 +157,14 @@ def test_public_classes_pickle_under_their_public_names():
 
 
 def test_a_state_from_the_middle_of_the_stopping_test_resumes():
-    folder, solver = FOLDERS[0].with_name("format-3"), jaxcg.Solver(double_well)
+    folder, solver = FOLDERS[0].with_name("format-3"), jaxcg.Solver(bowl)
     with np.load(folder / "in-test.npz") as archive:
         assert archive["step.phase"] in (1, 2, 4)  # The phases of that release's test.
     like = jax.eval_shape(solver.init, np.zeros(2, np.float32))
     for state in (jaxcg.load_state(folder / "in-test.npz", like), unpickle(folder, "in-test")):
         result = solver.run(state)
         assert result.success
-        np.testing.assert_allclose(np.abs(result.x), [1, 0], atol=1e-6)
+        np.testing.assert_allclose(result.x, [1, 0], atol=1e-6)
 
 
 def test_a_file_with_only_the_bits_of_an_unpickled_state_loads():

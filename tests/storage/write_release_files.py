@@ -111,13 +111,16 @@ def write_unpickled(folder):
     jaxcg.save_state(folder / "unpickled.npz", state)
 
 
-def double_well(x):
-    return (x[0] ** 2 - 1) ** 2 + x[1] ** 2
+def bowl(x):
+    return jnp.sum(jnp.cosh(x - np.float32([1, 0]))) + x[1] ** 2 * x[0] ** 2
 
 
 def write_in_test(folder):
-    """Release 1.2.0 tests a start on a saddle at once, and stores the step that leaves it."""
-    state = jaxcg.Solver(double_well).init(np.zeros(2, np.float32))
+    """A state that release 1.2.0 holds between two parts of its stopping test."""
+    solver = jaxcg.Solver(bowl)
+    state = solver.init(np.float32([0.5, 0.5]))
+    while state._run.phase == 0:
+        state = solver.step(state)
     jaxcg.save_state(folder / "in-test.npz", state)
     (folder / "in-test.pickle").write_bytes(pickle.dumps(state))
 

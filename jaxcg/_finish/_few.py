@@ -29,8 +29,10 @@ _METRIC_DECAY = 0.9  # For each step. The metric remembers curvature that has fa
 _LEAST_METRIC = 30.0  # Times |f| / x². It keeps the first steps to a share of each variable.
 _POOR, _GOOD, _CLOSE = 0.25, 0.75, 0.05  # Of the ratio of a step's fall to the predicted one.
 _RELIEF, _FULL_RELIEF = 0.25, 0.01  # The factors for the damping after a good and a close step.
+_LONGEST_STEP = 1.0  # Of each variable's size, while the Hessian curves down.
 _RAISE = 4.0  # Its least factor after a factorisation has failed.
 _DAMPED = 0.1  # A direction counts as damped if it owes this share of its curvature to damping.
+_FLAT = 0.75  # If it owes this share, what is left may be no more than rounding.
 
 _SLOW = 1e-3  # A saddle is left once the damped step gains less than this share of the value.
 
@@ -170,7 +172,9 @@ class FewVariables:
 
         slope = jnp.sum(_flat(point, point.grad) * step)
         predicted = (state.factored.damping * _square(step, state.metric) - slope) / 2
-        damping = self._next_damping(state, moves, change <= _HELD, agreement=fall / predicted)
+        damping = self._next_damping(
+            state, moves, (change <= _HELD) | jnp.all(step == 0), agreement=fall / predicted
+        )
         hessian, is_free = select(moves, (hessian, is_free), (state.hessian, state.is_free))
         diagonal, least = self._diagonal(hessian, select(moves, trial, point), summary.start.value)
         recent = jnp.where(moves, _METRIC_DECAY * state.metric, state.metric)
@@ -286,21 +290,23 @@ class FewVariables:
         slopes, softness = times(rows, grad), _square(rows, abs(state.hessian.diagonal)[None])
 
         # Along a flat direction, a slope that rounding explains would give a step of any length.
-        is_damped = _square(rows, self._shift(state, damping)[None]) > _DAMPED
+        damped_share = _square(rows, self._shift(state, damping)[None])
+        is_damped = damped_share > _DAMPED
         is_soft = softness * setting.product_eps**0.5 > 1
         size = jnp.where(f < 0, _CANCELLED, 1) * abs(f)
         is_level = abs(slopes) <= setting.gradient_eps * jnp.sqrt(softness) * jnp.sqrt(size)
-        slopes = jnp.where(is_damped & is_soft & is_level, 0, slopes)
+        slopes = jnp.where((damped_share > _FLAT) & is_soft & is_level, 0, slopes)
         gain, step = jnp.sum(slopes * slopes) / 2, -times(rows.T, slopes)
-        # Damping that only just outweighs a negative curvature would let the step leap along it.
-        step *= jnp.fmin(2 * gain / (damping * _square(step, state.metric)), 1)
+        step = self._limited(state, point, step, gain)
         noise = setting.value_noise(f) + state.noise
         noise += setting.rounding(point, point.x, self.roots(state))
 
         # A saddle that no step has got off, down to a length of √eps, is as good as flat.
         is_saddle = jnp.any(downward != 0) & (state.reach**2 > setting.fine_eps)
         leaves_saddle = is_saddle & (gain <= _SLOW * abs(f) + noise)
-        length = jnp.sqrt(_plan.ESCAPE_GAIN * _plan.value_range(f, first_value) / damping)
+        nearby = abs(f) + _square(_flat(point, setting.sizes(point.x, 1)), state.diagonal)
+        span = jnp.minimum(_plan.value_range(f, first_value), nearby)
+        length = jnp.sqrt(_plan.ESCAPE_GAIN * span / damping)
         length *= jnp.where(jnp.sum(grad * downward) > 0, -state.reach, state.reach)
         step = jnp.where(leaves_saddle, length * downward, step)
 
@@ -329,6 +335,14 @@ class FewVariables:
             leaves_saddle=leaves_saddle,
             plan=Plan(vector, gain, noise, first_of(reasons, otherwise=state.plan.status)),
         )
+
+    def _limited(self, state: State, point: EvaluatedPoint, step: Array, gain: Array) -> Array:
+        """The step, shortened where damping only just outweighs a negative curvature."""
+        damping, sizes = state.factored.damping, _flat(point, self.setting.sizes(point.x, 1))
+        share = 2 * gain / (damping * _square(step, state.metric))
+        within = _LONGEST_STEP / jnp.max(abs(step) / sizes, initial=0)
+        share = jnp.where(jnp.any(state.factored.downward != 0), jnp.fmin(share, within), share)
+        return jnp.fmin(share, 1) * step
 
     def _has_repeated(self, state: State) -> Array:
         """Whether the Hessian came out the same twice, as closely as it is ever going to."""

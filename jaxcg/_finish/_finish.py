@@ -63,6 +63,10 @@ class Finish:
     product_cost: int
     is_cheap: bool
 
+    @property
+    def _evaluations_for_products(self) -> int:
+        return self.product_cost * self.newton.least_products(self.setting.origin)
+
     def is_due(self, summary: Summary) -> Array:
         return summary.phase == FINISHING
 
@@ -122,6 +126,7 @@ class Finish:
         )
         take_step = functools.partial(self._take_newton_step, new, hessian)
         is_newton = is_going & ~is_looking & new.summary.iterate.is_finite
+        is_newton &= new.summary.nfev <= self.iteration.max_evals - self._evaluations_for_products
         if self.is_cheap:
             new = select(is_newton, take_step(), new)
         else:
@@ -154,9 +159,7 @@ class Finish:
         # A detour becomes the solve's own way once it has got clearly lower.
         is_lower = _plateau.is_lower(trial.value - summary.iterate.value, state.claim.noise)
         joins = is_away & moves & trial.is_finite & is_lower
-        summary = select(
-            jnp.where(is_away, joins & may_move, moves), _moved(summary, trial), summary
-        )
+        summary = select(jnp.where(is_away, joins, moves), _moved(summary, trial), summary)
         # At the limit on iterations, only a point that needs no further step can succeed.
         needs_step = ~newton.passes.astype(bool) & self.newton.wants_trial(newton)
         is_cut_off = (summary.nit >= self.iteration.max_iter) & jnp.where(
@@ -190,11 +193,10 @@ class Finish:
             detour = new._replace(step=lines.detour(line), newton=self.newton.restart(state.newton))
             new = select(line >= DETOURS, detour, new)._replace(away=point)
 
-        may_move = summary.nit < self.iteration.max_iter
-        moved = select(
-            (finding == _plateau.BETTER) & may_move, _moved(summary, state.trial), summary
-        )
+        moved = select(finding == _plateau.BETTER, _moved(summary, state.trial), summary)
         ended = _verdict.verdict(moved, claim, finding, moved.nit < self.iteration.max_iter, eps)
+        keeps_lower = (ended.phase == DONE) & (point.value <= ended.iterate.value)
+        ended = select(keeps_lower, ended._replace(iterate=point, nit=summary.nit), ended)
         is_over = (line == NONE_LEFT) | (finding != _plateau.NOTHING)
         return new._replace(summary=select(is_over, ended, summary))
 
@@ -215,20 +217,22 @@ class Finish:
         A member of a batch that is only waiting is not `is_real`, and makes no call to the monitor.
         """
         iteration, point = self.iteration, summary.iterate
+        # A clearly lower point is kept even at the limit, without being counted.
+        summary = summary._replace(
+            nit=jnp.minimum(summary.nit, jnp.maximum(iteration.max_iter, before.nit))
+        )
         moved, one = (summary.nit > before.nit) & is_real, jnp.ones_like(point.value)
         summary = with_row(summary, moved, iteration.tolerance.grad_norm(point), one, 0 * one, one)
         running = summary._replace(phase=before.phase)
-        needed = 1 + self.product_cost * self.newton.least_products(point.x)
-        needed = jnp.where(self.is_due(summary), needed, 1).astype(jnp.int32)
+        needed = jnp.where(self.is_due(summary), 1 + self._evaluations_for_products, 1)
         reasons = [
-            (iteration.meets_gtol(summary.start, point), Status.CONVERGED),
             (_divergence.has_diverged(summary.start, point, iteration.eps), Status.UNBOUNDED),
             (iteration.monitor(running, moved) if iteration.monitor else False, Status.CALLBACK),
             (needs_more & (summary.nfev > iteration.max_evals - needed), Status.MAX_EVALS),
         ]
         for applies, status in reasons:
             summary = _ended_if(applies & (summary.phase != DONE), summary, status)
-        return summary
+        return _ended_if(iteration.meets_gtol(summary.start, point), summary, Status.CONVERGED)
 
 
 def make(

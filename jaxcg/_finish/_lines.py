@@ -89,7 +89,8 @@ class Lines:
             for x in (trial.x, direction, _vectors.subtract(point.x, direction))
         )
         # Rounding x moves each residual of a fit, which changes the value to first order.
-        noise = self.claim.noise + of_trial + jnp.sqrt(of_trial) * jnp.sqrt(size)
+        blur = (jnp.sqrt(of_trial) + jnp.sqrt(of_part)) * jnp.sqrt(size)
+        noise = self.claim.noise + of_trial + blur / _plateau.CLEARLY
         share = of_part / (of_rest + setting.value_noise(point.value))
         return Sighting(
             rise=jnp.where(trial.is_finite, trial.value - point.value, jnp.nan),

@@ -25,12 +25,15 @@ from jaxcg._finish import _plan
 from jaxcg._finish._plan import Plan, Setting
 
 _MOST_STEPS = 4  # Of Newton's. If more are needed, the iteration is the cheaper way.
-_MOST_REJECTIONS = 16  # In a row. They shorten a step by a factor of 4e9.
+_MOST_REJECTIONS = 48  # In a row. They shorten a step by a factor of 1e29.
 _SHRINK = 0.25  # After a rejection.
 _CONDITION = 1e4  # Times the least gain that the iteration goes on for, what a success may leave.
 _ROUNDING_SHARE = 1e-4  # Of the gradient that rounding x explains, the square that may remain.
+_TRUSTED_STEP = 1 / 16  # The share of a variable over which the quadratic model is believed.
 _NEGLIGIBLE = 100.0  # Times that least gain, what one variable may leave however long its step is.
-_LEAST_PRODUCTS = 100  # That Newton's step may take. After a longer solve, one for each iteration.
+_USUAL_PRODUCTS = (
+    100  # The most for Newton's step; or after a longer solve, one for each iteration.
+)
 _SEARCH_PRODUCTS = 40  # Enough to find a negative curvature that is 1e-3 of the largest.
 _SEARCH_RESIDUAL = 1e-4  # A random vector's squared part along any direction is seldom smaller.
 
@@ -97,8 +100,10 @@ class ManyVariables:
             state.leaves_saddle, _plan.ESCAPE_SHRINK, jnp.full_like(plan.gain, _SHRINK)
         )
         gain = plan.gain * jnp.where(state.leaves_saddle, factor**2, factor)
-        is_spent = (gain <= allowance) | (rejections >= _MOST_REJECTIONS)
-        reasons = [(is_spent & state.passes, Status.CONVERGED), (is_spent, Status.STALLED)]
+        reasons = [
+            ((gain <= allowance) & state.passes, Status.CONVERGED),
+            (~(gain > allowance) | (rejections >= _MOST_REJECTIONS), Status.STALLED),
+        ]
         status = first_of(reasons, otherwise=plan.status)
         plan = Plan(_vectors.scale(factor, plan.step), gain, plan.noise, status)
         return state._replace(rejections=rejections, plan=plan)
@@ -124,7 +129,7 @@ class ManyVariables:
         noise = jnp.maximum(setting.value_noise(f), summary.noise) + rounding
         noise += _CONDITION * least_share(setting.eps) * abs(f)
         least = least_gain(f, setting.eps, setting.ftol) + jnp.finfo(f.dtype).tiny
-        most = jnp.maximum(summary.nit, _LEAST_PRODUCTS)
+        most = jnp.maximum(summary.nit, _USUAL_PRODUCTS)
         system = _System(
             setting,
             point,
@@ -231,7 +236,7 @@ class _System:
     def _after_newton(self, old: _Found, end: Solve) -> _Found:
         def doubt(step: Array, x: Array, grad: Array, scale: Array, negligible: Array) -> Array:
             # A long step leaves the quadratic model, and a slope without curvature has no end.
-            is_long = (abs(scale * step) > _plan.LONG_STEP * abs(x)) & (step**2 > negligible)
+            is_long = (abs(scale * step) > _TRUSTED_STEP * abs(x)) & (step**2 > negligible)
             return (is_long | ((scale == 0) & (grad != 0))).astype(step.dtype)
 
         x, grad = self.point.x, self.point.grad

@@ -13,7 +13,10 @@ from jaxcg._core._domain import Domain
 from jaxcg._core._point import EvaluatedPoint
 from jaxcg.linesearch._noise import LEAST_ROUNDING
 
-LONG_STEP = 1 / 128  # A step that is this share of a variable shows that nothing holds it in place.
+# On an exponential tail, Newton's step is at least this share of the variable, until it underflows.
+LONG_STEP = 1 / 256
+_INFINITE = 0.425  # The power of the largest float above which a root stands for infinity.
+_CANCELLED = 1 / 3  # The power of eps that is the share of a variable which counts as zero.
 NEGATIVE = 64.0  # Times eps: a negative curvature beyond this is no rounding error.
 ESCAPE_GAIN = 0.1  # The first step off a saddle aims to gain this share of the values' range.
 ESCAPE_SHRINK = -0.25  # The next, if that fails, is shorter and goes the other way.
@@ -72,9 +75,13 @@ class Setting:
         return LEAST_ROUNDING * self.eps * abs(value) + jnp.finfo(value.dtype).tiny / self.fine_eps
 
     def rounding(self, point: EvaluatedPoint, x: Vector, roots: Vector) -> Array:
-        """What rounding `x` costs, if `roots` are those of the Hessian's diagonal."""
+        """What rounding `x` costs, if `roots` are those of the Hessian's diagonal.
+
+        It is NaN, which passes no test, where a curvature is infinite, as that of `|x|^1.5` is at 0.
+        """
         errors = [max(_vectors.eps_of(block), self.fine_eps) / 2 for block in point.x]
-        terms = entrywise(lambda x, root, error: error * root * x, x, roots, errors)
+        most = float(jnp.finfo(point.value.dtype).max) ** _INFINITE
+        terms = entrywise(lambda x, r, e: jnp.where(r < most, e * r * x, jnp.nan), x, roots, errors)
         cost = _vectors.dot(point.value.dtype, terms, terms)
         # A negative value may be on its way down a valley that is too narrow for the precision.
         return jnp.where(point.value < 0, jnp.minimum(cost, -(self.eps**0.5) * point.value), cost)
@@ -84,7 +91,7 @@ class Setting:
 
         Floating point has no last digit near zero, so steps alone would never arrive there.
         """
-        share = self.fine_eps ** (1 / 3)
+        share = self.fine_eps**_CANCELLED
         return entrywise(lambda x, s: jnp.where(abs(x + s) <= share * abs(x), -x, s), x, step)
 
 

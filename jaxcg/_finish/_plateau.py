@@ -20,7 +20,7 @@ from jaxcg._base._status import first_of
 
 _INWARD, _OUTWARD, _BISECTING, _BEYOND_EDGE, OVER = 0, 1, 2, 17, 18  # The trials, in order.
 _OCTAVES = 64.0  # The edge is sought down to t = 2⁻⁶⁴. Fifteen bisections place it within 0.2%.
-_CLEARLY = 16.0  # Times the noise, a change in value that is real.
+CLEARLY = 16.0  # Times the noise, a change in value that is real.
 _EDGE = (
     1e-5  # The edge is where the rise is this share of that at `t = 0`, or √eps if that is less.
 )
@@ -73,11 +73,11 @@ def begin(zero: Array) -> Look:
 
 
 def is_lower(rise: Array, noise: Array) -> Array:
-    return rise < -_CLEARLY * noise
+    return rise < -CLEARLY * noise
 
 
 def is_noise(value: Array, noise: Array) -> Array:
-    return abs(value) <= _CLEARLY * noise
+    return abs(value) <= CLEARLY * noise
 
 
 def advance(look: Look, seen: Sighting, eps: float) -> tuple[Look, Array]:
@@ -86,7 +86,7 @@ def advance(look: Look, seen: Sighting, eps: float) -> tuple[Look, Array]:
     height = jnp.where(is_inward & jnp.isfinite(seen.rise), seen.rise, look.height)
     edge = min(_EDGE, eps**0.5) * height
     edge = jnp.where(is_outward, jnp.minimum(edge, eps**0.5 * seen.size), edge)
-    is_level = seen.rise <= jnp.maximum(_CLEARLY * seen.noise, edge)
+    is_level = seen.rise <= jnp.maximum(CLEARLY * seen.noise, edge)
     is_unchanged = is_level & (~seen.is_inert | (seen.slope == 0))
     rises = ~is_level & ((seen.rise > 0) | ~seen.is_inert)
     is_harmless = (is_inward & is_unchanged) | (is_outward & rises)
@@ -108,8 +108,8 @@ def advance(look: Look, seen: Sighting, eps: float) -> tuple[Look, Array]:
     is_noisy = is_inward & (seen.noise_ratio > _DOMINANT)
     findings = [
         (is_lower(seen.rise, seen.noise), BETTER),
-        (is_noisy & (seen.rise < seen.noise), BETTER),
-        (is_noisy & (is_level | seen.is_blurred), UNCLEAR),
+        (is_noisy & jnp.where(seen.is_blurred, seen.rise < seen.noise, is_level), BETTER),
+        (is_noisy & seen.is_blurred, UNCLEAR),
         (is_tail, TAIL),
     ]
     return new, first_of(findings, otherwise=jnp.full_like(look.stage, NOTHING))

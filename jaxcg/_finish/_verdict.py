@@ -33,7 +33,9 @@ def verdict(summary: Summary, claim: Claim, finding: Array, may_move: Array, eps
     creep = jnp.where(has_failed, _CREEP * abs(point.value), 0)
     has_progressed = point.value < summary.last_value - claim.noise - creep
     has_progressed |= 2 * claim.gain < summary.least_gain
-    goes_on = has_progressed | jnp.isinf(summary.last_value)
+    # A point that is no lower, but has less noise, gets one more turn.
+    is_last_turn = (finding == _plateau.BETTER) & ~has_progressed & (summary.least_gain > 0)
+    goes_on = has_progressed | is_last_turn | jnp.isinf(summary.last_value)
 
     # At a value of zero a Hessian may be all noise too. A gradient that has vanished is no kink's.
     has_vanished = claim.is_zero & (point.grad_norm < eps**0.5 * start.grad_norm)
@@ -51,5 +53,5 @@ def verdict(summary: Summary, claim: Claim, finding: Array, may_move: Array, eps
         phase=jnp.where(is_any(status, Status.RUNNING), STARTING, DONE).astype(jnp.int32),
         status=status,
         last_value=jnp.minimum(point.value, summary.last_value),
-        least_gain=jnp.fmin(claim.gain, summary.least_gain),
+        least_gain=jnp.where(is_last_turn, 0, jnp.fmin(claim.gain, summary.least_gain)),
     )

@@ -185,7 +185,7 @@ def test_lanes_compute_each_cosine_once(wrap):
 def test_no_array_as_long_as_the_batch_is_larger_than_a_summary(schedule):
     text = batch(99_991, schedule=schedule).lower().as_text()
     shapes = {word.split(">")[0].rpartition("x")[0] for word in text.split("<99991")[1:]}
-    assert shapes <= {"", "x1", "x2", "x15"}  # The last holds a summary's scalars.
+    assert shapes <= {"", "x1", "x2", "x16"}  # The last holds a summary's scalars.
 
 
 def uses_lanes(fun, x0, args, platform="cpu"):

@@ -208,8 +208,13 @@ def test_any_solve_ends_truthfully(name, drawn, method, digits, max_evals):
 
     at_x = solve(result.x, 1)
     np.testing.assert_array_equal(result.aux, result.x)
-    np.testing.assert_array_equal(result.fun, at_x.fun)
-    np.testing.assert_array_equal(result.jac, at_x.jac)
+    if form.has_gtol or result.nfev == 1:
+        np.testing.assert_array_equal(result.fun, at_x.fun)
+        np.testing.assert_array_equal(result.jac, at_x.jac)
+    else:  # The finish has its own copy of the objective, which XLA may round in another way.
+        slope_error, value_error = np.nan_to_num(reference(form, result.x, problem)[1:], nan=0)
+        assert abs(float(result.fun) - float(at_x.fun)) <= value_error
+        assert np.abs(result.jac - at_x.jac).max() <= slope_error
 
     if not (np.isfinite(start.fun) and np.isfinite(start.jac).all()):
         assert (result.status, result.nfev) == (Status.NON_FINITE, 1)

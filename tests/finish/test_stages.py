@@ -57,6 +57,7 @@ def test_a_gradient_that_is_held_fixed_gets_products_from_differences():
 
     result = jaxcg.minimize(surrogate, np.ones(2))
     assert result.success
+    assert all(jaxcg.minimize(surrogate, np.ones(2), max_evals=k).nfev <= k for k in range(1, 40))
     np.testing.assert_allclose(result.x, jaxcg.minimize(decay, np.ones(2), MEASURED).x, rtol=1e-9)
 
 
@@ -68,6 +69,18 @@ def test_a_saddle_of_third_order_is_left():
     result = batches.solve(lambda x, target: (x[0] * x[1] * x[2] - target) ** 2, x0, (targets,))
     batches.assert_all_succeed(result)
     np.testing.assert_allclose(result.x.prod(axis=1), targets, rtol=1e-4)
+
+
+def test_an_infinite_curvature_is_no_minimum():
+    result = jaxcg.minimize(lambda x: jnp.abs(x - 1) ** 1.5 + x, 1.0)
+    assert result.success and result.x == pytest.approx(5 / 9)
+
+
+@pytest.mark.parametrize("size", [3, 70])
+def test_a_saddle_is_left_after_a_start_from_very_far(size):
+    x0 = np.r_[0, np.full(size - 1, 1e11)]
+    result = jaxcg.minimize(lambda x: jnp.sum(x[1:] ** 2) + ((100 * x[0]) ** 2 - 1) ** 2, x0)
+    assert result.success and abs(result.x[0]) == pytest.approx(0.01)
 
 
 def test_a_large_constant_hides_no_front_that_is_still_moving():

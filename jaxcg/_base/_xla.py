@@ -114,24 +114,27 @@ def lazy_select(condition: Array, compute: Callable[[], T], otherwise: T, reads:
     if _for_lanes.get():
         return jax.tree.map(functools.partial(jnp.where, condition), compute(), otherwise)
 
-    def chosen() -> T:
-        return jax.tree.map(functools.partial(jnp.where, condition), compute(), otherwise)
+    is_needed, is_used = _for_members(condition)
 
-    return lax.cond(_for_any_member(condition), chosen, lambda: otherwise)
+    def chosen() -> T:
+        return jax.tree.map(functools.partial(jnp.where, is_used), compute(), otherwise)
+
+    return lax.cond(is_needed, chosen, lambda: otherwise)
 
 
 @jax.custom_batching.custom_vmap
-def _for_any_member(condition: Array) -> Array:
-    """The condition; or under `vmap`, whether it holds for any member.
+def _for_members(condition: Array) -> tuple[Array, Array]:
+    """Whether the condition holds for any member of a `vmap`; and if so, whether for this one.
 
     A `cond` whose condition differs between members gives each its own copy of all that it reads.
     """
-    return condition
+    return condition, jnp.ones_like(condition)
 
 
-@_for_any_member.def_vmap
-def _(size: int, is_mapped: Sequence[bool], condition: Array) -> tuple[Array, bool]:
-    return _for_any_member(jnp.any(condition, axis=0) if is_mapped[0] else condition), False
+@_for_members.def_vmap
+def _(size: int, is_mapped: Sequence[bool], condition: Array) -> tuple[Any, tuple[bool, bool]]:
+    for_any = jnp.any(condition, axis=0) if is_mapped[0] else condition
+    return (_for_members(for_any)[0], condition), (False, is_mapped[0])
 
 
 def with_slice(array: Array, new: Array, index: Array, axis: int) -> Array:

@@ -130,14 +130,16 @@ class ManyVariables:
         noise += _CONDITION * least_share(setting.eps) * abs(f)
         least = least_gain(f, setting.eps, setting.ftol) + jnp.finfo(f.dtype).tiny
         most = jnp.maximum(summary.nit, _USUAL_PRODUCTS)
+        allowance = setting.allowance(point, noise)
+        negligible = _NEGLIGIBLE * least + rounding + _unresolved(f, noise)
         system = _System(
             setting,
             point,
             scales,
             _iterative.scaled(hessian, scales),
             target=least + _ROUNDING_SHARE * rounding,
-            allowance=setting.allowance(point, noise),
-            negligible=_NEGLIGIBLE * least + rounding + _unresolved(f, noise),
+            allowance=allowance,
+            negligible=negligible + (allowance - noise) / _NEGLIGIBLE,
             most_products=jnp.minimum(most, budget - products - _SEARCH_PRODUCTS),
         )
         found = system.solve()

@@ -24,6 +24,8 @@ CLEARLY = 16.0  # Times the noise, a change in value that is real.
 _EDGE = (
     1e-5  # The edge is where the rise is this share of that at `t = 0`, or √eps if that is less.
 )
+_ONE_SIDED = 0.01  # A rise at `t = 2` counts only beyond this share of that at `t = 0`.
+_ABOVE_FLOOR = 4.0  # The edge is at least this many times as high as a rise that did not count.
 # A hinge of degree p ends p times as far beyond the edge as its tangent does. So many times as far
 # out, a cubic hinge has no slope left, while an exponential has 3% of it.
 _BEYOND, _TAIL_SLOPE = 3.5, 1e-3
@@ -38,6 +40,7 @@ NOTHING, BETTER, TAIL, UNCLEAR = range(4)
 class Look(NamedTuple):
     stage: Array  # The trial that is under way.
     height: Array  # The rise at `t = 0`.
+    floor: Array  # What the variables in `u` that are not on a plateau may add to a rise.
     inside: Array  # log₂ t at the last trial that was clearly higher than `x`,
     outside: Array  # and at the last that was not.
     edge_rise: Array  # The rise at `inside`,
@@ -69,7 +72,7 @@ class Sighting(NamedTuple):
 
 
 def begin(zero: Array) -> Look:
-    return Look(zero.astype(jnp.int32) + _INWARD, zero, zero - _OCTAVES, zero, zero, zero)
+    return Look(zero.astype(jnp.int32) + _INWARD, zero, zero, zero - _OCTAVES, zero, zero, zero)
 
 
 def is_lower(rise: Array, noise: Array) -> Array:
@@ -84,8 +87,8 @@ def advance(look: Look, seen: Sighting, eps: float) -> tuple[Look, Array]:
     """The look after a trial, and what that has shown."""
     is_inward, is_outward = look.stage == _INWARD, look.stage == _OUTWARD
     height = jnp.where(is_inward & jnp.isfinite(seen.rise), seen.rise, look.height)
-    edge = min(_EDGE, eps**0.5) * height
-    edge = jnp.where(is_outward, jnp.minimum(edge, eps**0.5 * seen.size), edge)
+    one_sided = jnp.minimum(_ONE_SIDED * height, eps**0.5 * seen.size)
+    edge = jnp.where(is_outward, one_sided, jnp.maximum(min(_EDGE, eps**0.5) * height, look.floor))
     is_level = seen.rise <= jnp.maximum(CLEARLY * seen.noise, edge)
     is_unchanged = is_level & (~seen.is_inert | (seen.slope == 0))
     rises = ~is_level & ((seen.rise > 0) | ~seen.is_inert)
@@ -100,6 +103,7 @@ def advance(look: Look, seen: Sighting, eps: float) -> tuple[Look, Array]:
     new = Look(
         stage=jnp.where(is_harmless, OVER, look.stage + 1),
         height=height,
+        floor=jnp.where(is_outward & is_level, _ABOVE_FLOOR * seen.rise, look.floor),
         inside=jnp.where(is_inside, middle, look.inside),
         outside=jnp.where((look.stage >= _BISECTING) & is_level, middle, look.outside),
         edge_rise=jnp.where(is_inside, seen.rise, look.edge_rise),

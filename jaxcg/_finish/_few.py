@@ -158,7 +158,7 @@ class FewVariables:
     ) -> tuple[State, Array]:
         """Measure the Hessian at the trial, accept or reject that, and choose the damping."""
         point, is_first = summary.iterate, state.trials == 0
-        hessian, is_free = self._measure(state, trial, product)
+        hessian, is_free = self._measure(state, point, trial, product)
         change = jnp.where(is_first, jnp.inf, _change(hessian, state.is_excused))
         step = _flat(point, trial.x) - _flat(point, point.x)
 
@@ -204,7 +204,7 @@ class FewVariables:
         return state.is_newton & jnp.isfinite(mismatch) & (is_short | (is_beyond_slopes & is_small))
 
     def _measure(
-        self, state: State, trial: EvaluatedPoint, product: Operator
+        self, state: State, point: EvaluatedPoint, trial: EvaluatedPoint, product: Operator
     ) -> tuple[Hessian, Array]:
         """The Hessian in the free variables, and which those are."""
         free = self.setting.domain.free_part(trial.x, trial.gradient, _vectors.ones_like(trial.x))
@@ -214,8 +214,10 @@ class FewVariables:
             image = product(unflatten(jnp.where(is_free, row, 0), free))
             return jnp.where(is_free, _flat(trial, image), 0)
 
-        if trial.unprojected is not None:  # A basis must not mix free variables with held ones.
-            basis = select(jnp.all(is_free == state.is_free), basis, Basis.identity(state.metric))
+        # The rounding in a basis outweighs the curvature once the value has fallen by eps².
+        is_stale = (trial.value != 0) & (abs(trial.value) < self._floor * abs(point.value))
+        is_stale |= jnp.any(is_free != state.is_free)  # It must not mix free and held variables.
+        basis = select(is_stale, Basis.identity(state.metric), basis)
         return _dense.measure(flat_product, basis, self.setting.at_once), is_free
 
     def _next_damping(self, state: State, moves: Array, has_held: Array, agreement: Array) -> Array:

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxcg._base import _checks, _packing, _sharding, _vectors, _xla
 from jaxcg._base._status import Status, is_any
-from jaxcg._base._vectors import Vector, entrywise, select
+from jaxcg._base._vectors import Vector, select
 from jaxcg._core import _divergence, _point
 from jaxcg._core._divergence import SINGLE, StartingPoint
 from jaxcg._core._iteration import Iteration
@@ -36,7 +36,7 @@ _CHEAP = 12  # Up to this many variables, a branch would cost more than the prod
 
 class State(NamedTuple):
     summary: Summary
-    step: Vector  # From the iterate to the next trial.
+    target: Vector  # Where the next trial is.
     trial: EvaluatedPoint  # The latest.
     paused: Array  # Whether `resume` must run before the next round.
     newton: Any
@@ -76,7 +76,7 @@ class Finish:
         blank, zero = jax.tree.map(jnp.zeros_like, point), jnp.zeros_like(point.value)
         state = State(
             summary,
-            step=newton.plan.step,
+            target=point.x,
             trial=blank,
             paused=count > 0,
             newton=newton,
@@ -111,10 +111,9 @@ class Finish:
     def round(self, state: State, is_wanted: Array | bool = True) -> State:
         """Evaluate the next trial, and take Newton's step, or else pause for the look."""
         before, domain = state.summary, self.setting.domain
-        step = entrywise(lambda s: jnp.where(jnp.isnan(s), 0, s), state.step)
-        x = domain.move(_base(state).x, 1, step)
+        x = state.target
         grad, (value, aux), hessian = self.expand(x)
-        trial = _point.make_trial(domain, x, value, grad, aux, state.step, before.noise.dtype).point
+        trial = _point.make_trial(domain, x, value, grad, aux, x, before.noise.dtype).point
 
         is_going = self.is_due(before) & ~state.paused & is_wanted
         is_start = before.nfev == 0
@@ -167,7 +166,7 @@ class Finish:
         )
         return state._replace(
             summary=_ended_if(is_cut_off, summary, Status.MAX_ITER),
-            step=newton.plan.step,
+            target=self._reached(select(moves, trial.x, from_base.iterate.x), newton.plan.step),
             newton=newton,
             line=jnp.where(joins, NONE_YET, state.line),
             away=state.away and select(moves, trial, state.away),
@@ -187,10 +186,15 @@ class Finish:
         stays = is_on_line & (look.stage != _plateau.OVER)
         line = jnp.where(stays, state.line, lines.after(state.line))
         look = select(stays, look, _plateau.begin(jnp.zeros_like(claim.noise)))
-        step = _vectors.scale(look.t - 1, lines.direction(line))
-        new = state._replace(step=step, line=line, look=look, claim=claim)
+        # In two moves, so that a tiny `t` is not lost beside 1.
+        direction = lines.direction(line)
+        target = self._reached(
+            _vectors.move(point.x, -1, direction), _vectors.scale(look.t, direction)
+        )
+        new = state._replace(target=target, line=line, look=look, claim=claim)
         if state.away is not None:
-            detour = new._replace(step=lines.detour(line), newton=self.newton.restart(state.newton))
+            target = self._reached(point.x, lines.detour(line))
+            detour = new._replace(target=target, newton=self.newton.restart(state.newton))
             new = select(line >= DETOURS, detour, new)._replace(away=point)
 
         moved = select(finding == _plateau.BETTER, _moved(summary, state.trial), summary)
@@ -199,6 +203,11 @@ class Finish:
         ended = select(keeps_lower, ended._replace(iterate=point, nit=summary.nit), ended)
         is_over = (line == NONE_LEFT) | (finding != _plateau.NOTHING)
         return new._replace(summary=select(is_over, ended, summary))
+
+    def _reached(self, x: Vector, step: Vector) -> Vector:
+        """The end of a step. It is within the bounds even if the step is not a number."""
+        end = self.setting.domain.move(x, 1, step)
+        return self.setting.domain.clip([jnp.where(jnp.isnan(block), 0, block) for block in end])
 
     def _claim(self, point: EvaluatedPoint, plan: Plan) -> Claim:
         return Claim(

@@ -77,7 +77,7 @@ class Setting:
     def rounding(self, point: EvaluatedPoint, x: Vector, roots: Vector) -> Array:
         """What rounding `x` costs, if `roots` are those of the Hessian's diagonal.
 
-        It is NaN, which passes no test, where a curvature is infinite, as that of `|x|^1.5` is at 0.
+        It is NaN, which passes no test, where a curvature is infinite, as `|x|^1.5` has at 0.
         """
         errors = [max(_vectors.eps_of(block), self.fine_eps) / 2 for block in point.x]
         most = float(jnp.finfo(point.value.dtype).max) ** _INFINITE

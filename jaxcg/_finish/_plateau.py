@@ -18,8 +18,8 @@ from jax import Array
 
 from jaxcg._base._status import first_of
 
-_INWARD, _OUTWARD, _BISECTING, _BEYOND_EDGE, OVER = 0, 1, 2, 17, 18  # The trials, in order.
-_OCTAVES = 64.0  # The edge is sought down to t = 2⁻⁶⁴. Fifteen bisections place it within 0.2%.
+_INWARD, _OUTWARD, _BISECTING, _BEYOND_EDGE, OVER = 0, 1, 2, 18, 19  # The trials, in order.
+_OCTAVES = 120.0  # The edge is sought down to t = 2⁻¹²⁰. Sixteen bisections place it within 0.2%.
 CLEARLY = 16.0  # Times the noise, a change in value that is real.
 _EDGE = (
     1e-5  # The edge is where the rise is this share of that at `t = 0`, or √eps if that is less.

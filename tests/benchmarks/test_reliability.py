@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+import jaxcg
 from benchmarks import reliability
 from benchmarks._judge import judge
 from benchmarks._small_fits import FAMILIES, generate
@@ -92,3 +93,14 @@ def test_each_status_is_counted_by_the_verdict_on_its_point():
     outcomes = [outcome(x, s) for x in (1, 1, 0) for s in (Status.CONVERGED, Status.STALLED)]
     outcomes.append(outcomes[0]._replace(verdict=None))
     assert reliability.counts(outcomes) == [7, 4, 2, 0, 2, 1, 3.0]
+
+
+def test_a_fall_of_a_hundred_orders_leaves_no_rounding_in_the_curvature():
+    """A power law whose exponent starts at 22. Rounding from there could excuse a wrong end."""
+    fun, x0, args = reliability.instance("power-law", 1849, "float64")
+    result = jaxcg.minimize(fun, x0, args)
+    assert fun(x0, *args) > 1e140
+    polished = scipy.optimize.minimize(fun, result.x, args, method="Nelder-Mead")
+    assert result.success
+    assert 2 < result.x[1] < 3
+    assert result.fun <= polished.fun * (1 + 1e-9)

@@ -32,7 +32,7 @@ _RELIEF, _FULL_RELIEF = 0.25, 0.01  # The factors for the damping after a good a
 _LONGEST_STEP = 1.0  # Of each variable's size, while the Hessian curves down.
 _RAISE = 4.0  # Its least factor after a factorisation has failed.
 _DAMPED = 0.1  # A direction counts as damped if it owes this share of its curvature to damping.
-_FLAT = 0.75  # If it owes this share, what is left may be no more than rounding.
+_FLAT = 0.75  # It is flat if it owes this share; or if it is damped, once a step has failed.
 
 _SLOW = 1e-3  # A saddle is left once the damped step gains less than this share of the value.
 
@@ -143,7 +143,8 @@ class FewVariables:
         if _xla.is_for_accelerator():
             new, moves = select(is_real, new, state), moves & is_real
         new = new._replace(factored=self._factor(new))
-        planned = self._plan(new, select(moves, trial, summary.iterate), summary.start.value)
+        point = select(moves, trial, summary.iterate)
+        planned = self._plan(new, point, summary.start.value, jnp.where(moves, _FLAT, _DAMPED))
         if _xla.is_for_accelerator():
             planned = select(self._needs_attempt(new.factored), new, planned)
         return planned, moves, is_real.astype(jnp.int32) * len(state.metric)
@@ -285,7 +286,7 @@ class FewVariables:
         """Whether more damping is needed and may help. None does if the Hessian is not finite."""
         return ~factored.is_ready & (factored.damping * self._floor < 1)
 
-    def _plan(self, state: State, point: EvaluatedPoint, first_value: Array) -> State:
+    def _plan(self, state: State, point: EvaluatedPoint, first_value: Array, flat: Array) -> State:
         """Choose the next step, and say whether the point is a minimum."""
         setting, f, grad = self.setting, point.value, _flat(point, point.grad)
         (rows, _), is_ready, damping, downward = state.factored
@@ -297,7 +298,7 @@ class FewVariables:
         is_soft = softness * setting.product_eps**0.5 > 1
         size = jnp.where(f < 0, _CANCELLED, 1) * abs(f)
         is_level = abs(slopes) <= setting.gradient_eps * jnp.sqrt(softness) * jnp.sqrt(size)
-        slopes = jnp.where((damped_share > _FLAT) & is_soft & is_level, 0, slopes)
+        slopes = jnp.where((damped_share > flat) & is_soft & is_level, 0, slopes)
         gain, step = jnp.sum(slopes * slopes) / 2, -times(rows.T, slopes)
         step = self._limited(state, point, step, gain)
         noise = setting.value_noise(f) + state.noise

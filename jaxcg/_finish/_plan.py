@@ -81,7 +81,11 @@ class Setting:
         """
         errors = [max(_vectors.eps_of(block), self.fine_eps) / 2 for block in point.x]
         most = float(jnp.finfo(point.value.dtype).max) ** _INFINITE
-        terms = entrywise(lambda x, r, e: jnp.where(r < most, e * r * x, jnp.nan), x, roots, errors)
+
+        def term(x: Array, root: Array, error: Array) -> Array:
+            return jnp.where(root.astype(point.value.dtype) < most, error * root * x, jnp.nan)
+
+        terms = entrywise(term, x, roots, errors)
         cost = _vectors.dot(point.value.dtype, terms, terms)
         # A negative value may be on its way down a valley that is too narrow for the precision.
         return jnp.where(point.value < 0, jnp.minimum(cost, -(self.eps**0.5) * point.value), cost)

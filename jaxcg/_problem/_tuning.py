@@ -21,8 +21,8 @@ _LONG_MEMORIES = (256, 192, 128, 96, 64, 48, 32)
 _CHEAP_PER_VARIABLE, _CHEAP_OVERHEAD = 24, 500
 _LARGE = 2**16  # From this many variables on, passes over memory set the time of a cheap objective.
 
-# Newton's method needs about a quarter of the evaluations that L-BFGS needs, and a product costs a
-# fraction of one. So up to this many variables it is the faster, as measured on sums of peaks.
+# On small fits Newton's method needs about a quarter of the evaluations that L-BFGS needs, and a
+# product costs about a third of one. The limit follows from those two figures, and is not timed.
 _NEWTON_VARIABLES = 12
 
 # In entries moved, if a wait takes 20 µs and memory moves 2 TB/s. Neither has been measured.

@@ -53,7 +53,10 @@ def test_degenerate_minima_are_solved(setting, units):
 def test_stiff_variables_do_not_hide_the_others(setting, units):
     for name in zoo.BADLY_SCALED:
         result, error = outcome(setting, name, **UNITS[units])
-        assert result.success and error <= setting.eps**0.5, (name, result.message, error)
+        # This curvature is over 1e33, which float32 cannot tell from an infinite one.
+        may_fail = (name, units) == ("stiff", "tiny variables") and setting.eps > 1e-10
+        assert result.success or may_fail, (name, result.message)
+        assert error <= setting.eps**0.5, (name, error)
 
 
 def test_a_solution_far_from_the_start_is_not_taken_for_divergence(setting):

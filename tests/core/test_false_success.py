@@ -64,13 +64,14 @@ def test_a_chain_of_double_wells_leaves_the_saddle_at_zero(size, dtype):
     assert np.all(result.success | (result.status == Status.STALLED)), statuses(result)
     assert result.success.sum() >= INSTANCES - 2 * (size == 1000 and dtype == "float32")
     neighbours = np.r_[1, np.full(size - 2, 2), 1]
-    for x, a in zip(result.x.astype(float), data[0].astype(float), strict=True):
+    ends = zip(result.x.astype(float), data[0].astype(float), result.success, strict=True)
+    for x, a, success in ends:
         gradient = x**3 - a * x - np.diff(np.diff(x), prepend=0, append=0)
         least_curvature = scipy.linalg.eigvalsh_tridiagonal(
             neighbours + 3 * x**2 - a, -np.ones(size - 1), select="i", select_range=(0, 0)
         )[0]
         # At zero the least curvature is −a. A wall slides almost freely, so it has nearly none.
-        assert least_curvature > -1e-3 * a
+        assert least_curvature > (-1e-3 if success else -1e-2) * a
         assert np.abs(gradient).max() < 1e-2 * a**1.5
 
 

@@ -175,7 +175,6 @@ class _Reader:
 
     def _read_function(self, function: types.FunctionType) -> None:
         """A function that the program calls on the host. Each trace may have defined it anew."""
-        self.user_objects = True
         self.words.append(function.__qualname__)
         self.objects += [function.__code__, _Identity(function.__globals__)]
         self.read((function.__defaults__, function.__kwdefaults__))
@@ -183,6 +182,7 @@ class _Reader:
         if _is_from_jax(function):  # JAX wraps the user's function, and never changes the wrapper.
             self.read([cell.cell_contents for cell in cells])
         else:
+            self.user_objects = True
             self.objects += map(_Identity, cells)
 
     def _read_object(self, value: Any) -> None:

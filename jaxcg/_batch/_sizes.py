@@ -86,11 +86,11 @@ def _check_memory(size: int, lanes: int, problem: Footprint, device: Any) -> Non
             f"but this process has {_gib(limit)}. Split the batch, or ask for less history, aux "
             "or curvature."
         )
-    needed, limit = lanes * (problem.rows + problem.state), _device.reported_memory(device)
-    if limit is not None and needed > limit:
+    needed, room = lanes * (problem.rows + problem.state), _device.reported_memory(device)
+    if room is not None and needed > room:
         raise MemoryError(
             f"Solving {lanes:,} of these problems at a time takes at least {_gib(needed)}, but the "
-            f"device has {_gib(limit)}. Ask for fewer lanes, or for less memory or history."
+            f"device has {_gib(room)}. Ask for fewer lanes, or for less memory or history."
         )
 
 

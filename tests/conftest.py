@@ -3,6 +3,7 @@
 import gc
 import os
 import pathlib
+import platform
 
 import jax
 import pytest
@@ -11,6 +12,11 @@ import pytest
 _FLAGS = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):  # Later ones have no such choice.
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"  # The older emitters take a third of the time.
+# At that level, two copies of one expression may differ in whether they fuse a multiplication with
+# an addition. The entries of a gradient would then come from different residuals, which no longer
+# cancel along a soft direction. So the suite does without that instruction.
+if platform.machine() in ("x86_64", "AMD64"):
+    _FLAGS += " --xla_cpu_max_isa=AVX"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
 # Tracing makes millions of small objects, which Python's collector would walk again and again.

@@ -66,8 +66,8 @@ class State(NamedTuple):
     factored: Factored
     reach: Array  # The share of its first length that a step off a saddle has.
     noise: Array  # The rounding error in values, as steps have shown it.
-    change: Array  # Of the Hessian over the last step,
-    last_change: Array  # and over the one before.
+    change: Array  # Of the Hessian over the last step.
+    is_idle: Array  # Whether further steps are unlikely to make that change smaller.
     trials: Array
     passes: Array  # Plans in a row that promised no more than the allowance.
     zero_passes: Array  # All such plans, in a row or not, at which the value was only noise.
@@ -101,7 +101,7 @@ class FewVariables:
             reach=zero + 1,
             noise=zero,
             change=zero + jnp.inf,
-            last_change=zero + jnp.inf,
+            is_idle=zero > 0,
             trials=count,
             passes=count,
             zero_passes=count,
@@ -171,7 +171,9 @@ class FewVariables:
         is_lower = fall > jnp.where(state.leaves_saddle, state.plan.noise, 0)
         moves = is_first | (trial.is_finite & is_lower & may_move)
 
-        slope = jnp.sum(_flat(point, point.grad) * step)
+        slope, end_slope = (jnp.sum(_flat(point, end.grad) * step) for end in (point, trial))
+        # On a tail, a curvature that is down to its last bit can repeat while the slope stays.
+        keeps_slope = moves & (2 * end_slope < slope)
         predicted = (state.factored.damping * _square(step, state.metric) - slope) / 2
         damping = self._next_damping(
             state, moves, (change <= _HELD) | jnp.all(step == 0), agreement=fall / predicted
@@ -191,7 +193,7 @@ class FewVariables:
             # Rounding in a large value says nothing about the small one that it has fallen to.
             noise=noise * jnp.where(moves, jnp.fmin(abs(trial.value / point.value), 1), 1),
             change=change,
-            last_change=state.change,
+            is_idle=(2 * change >= state.change) & ~keeps_slope,
             trials=state.trials + 1,
         )
         return new, moves
@@ -350,7 +352,7 @@ class FewVariables:
     def _has_repeated(self, state: State) -> Array:
         """Whether the Hessian came out the same twice, as closely as it is ever going to."""
         is_settled = state.change <= _SETTLED * self.setting.product_eps**0.5
-        is_idle = (2 * state.change >= state.last_change) & (state.passes > 1)
+        is_idle = state.is_idle & (state.passes > 1)
         return (state.change <= _REPEATED) & (is_settled | is_idle)
 
     def roots(self, state: State) -> Vector:

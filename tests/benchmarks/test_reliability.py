@@ -104,3 +104,11 @@ def test_a_fall_of_a_hundred_orders_leaves_no_rounding_in_the_curvature():
     assert result.success
     assert 2 < result.x[1] < 3
     assert result.fun <= polished.fun * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_a_growth_curve_that_is_becoming_a_step_is_no_success(precision):
+    """Far out on `tanh`, a Hessian can repeat because only its last bit is left."""
+    outcomes = reliability.run("growth", precision, reliability.FITS)
+    assert sum(outcome.is_success for outcome in outcomes) > 0.9 * len(outcomes)
+    assert [i for i, outcome in enumerate(outcomes) if outcome.is_false_success] == []

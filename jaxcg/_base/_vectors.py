@@ -178,4 +178,4 @@ def safe_scale(norm: Array, vector: Vector) -> Array:
     mantissa = jnp.finfo(norm.dtype).nmant
     exponent = _xla.bits(jnp.clip(norm, 2.0 ** (3 - top), 2.0 ** (top - 3))) >> mantissa
     usual = (2.0 ** -(top // 8) <= norm) & (norm <= 2.0 ** (top // 8))
-    return _xla.fusion_barrier(jnp.where(usual, 1, 1 / (exponent << mantissa).view(norm.dtype)))
+    return jnp.where(usual, 1, 1 / (exponent << mantissa).view(norm.dtype))

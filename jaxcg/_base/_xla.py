@@ -166,16 +166,6 @@ def gather(sources: Sequence[Array]) -> Array:
     return level[0]
 
 
-def together(*scalars: Array) -> tuple[Array, ...]:
-    """The same scalars of one type, computed by a single kernel. See `fusion_barrier`."""
-    return jnp.unstack(fusion_barrier(gather(scalars)))
-
-
-def reciprocals(*scalars: Array) -> tuple[Array, ...]:
-    """`1 / s` for each scalar. XLA would give every division a kernel of its own."""
-    return jnp.unstack(fusion_barrier(1 / gather(scalars)))
-
-
 def fused_reductions(summed: Sequence[Array], sized: Sequence[Array]) -> list[Array]:
     """The sum of each array in `summed`, then the largest magnitude in each of `sized`.
 

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxcg._base._result import History
 from jaxcg._base._status import Status, first_of
 from jaxcg._base._vectors import Vector, select
-from jaxcg._base._xla import fusion_barrier, lazy_select, select_after
+from jaxcg._base._xla import lazy_select, select_after
 from jaxcg._core import _divergence, _point, _progress, _scale_invariance, _state
 from jaxcg._core._divergence import StartingPoint
 from jaxcg._core._domain import Domain
@@ -122,7 +122,7 @@ class Iteration:
     def finish_iteration(self, state: SolveState, search: SearchState, trial: Trial) -> SolveState:
         """Act on a search that has ended with `trial`."""
         moved = self._is_new_iterate(state, search, trial.point)
-        taken = fusion_barrier(moved | _is_requested_point(state, trial.point))
+        taken = moved | _is_requested_point(state, trial.point)
         best = _update_best(self.domain, state, search, trial.point, taken)
         best, iterate = select_after(best, taken, trial.point, state.iterate)
         new = state._replace(
@@ -155,7 +155,7 @@ class Iteration:
         continued = (before.phase == ITERATING) & (search.status == ACCEPTED)
         continued &= ~_scale_invariance.runs_away(start, before.iterate, iterate)
         step = Step(
-            size=fusion_barrier(jnp.where(continued, search.step, 0)),
+            size=jnp.where(continued, search.step, 0),
             quadratic_error=search.quadratic_error,
             previous_grad=before.iterate.grad,
             grad=iterate.grad,

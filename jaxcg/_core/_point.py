@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector
-from jaxcg._base._xla import fusion_barrier
 from jaxcg._core._domain import Box, Domain
 
 
@@ -71,7 +70,7 @@ def make_trial(
     finite = jnp.isfinite(value) & jnp.isfinite(grad_norm) & jnp.isfinite(x_norm)
     grad_norm = jnp.where(finite, grad_norm, jnp.nan)
     point = EvaluatedPoint(x, value, grad, aux, grad_norm, x_norm, unprojected)
-    return Trial(point, fusion_barrier(jnp.where(finite, slope, jnp.nan)), direction_norm)
+    return Trial(point, jnp.where(finite, slope, jnp.nan), direction_norm)
 
 
 def value_eps(x: Vector, value_dtype: Any) -> float:

@@ -17,7 +17,6 @@ from jax import Array
 
 from jaxcg._base import _checks, _vectors
 from jaxcg._base._vectors import Vector, select
-from jaxcg._base._xla import fusion_barrier
 from jaxcg._direction import _restart
 from jaxcg._direction._restart import RestartState
 from jaxcg._direction._rule import (
@@ -153,7 +152,7 @@ def apply_method(
     along_d, along_y = a * p.d_g + b * p.d_d + c * p.d_y, a * p.g_y + b * p.d_y + c * p.y_y
     squared_length = a * slope + b * along_d + c * along_y
     descends = (slope <= -_DESCENT * p.g_g) & jnp.isfinite(slope + squared_length)
-    restart = fusion_barrier(restart | ~descends)
+    restart |= ~descends
 
     vector = _vectors.entrywise(
         lambda g, d, y, a, b, c: a * g + b * d + c * y, p_g, d, p_y, a, b, c

@@ -27,7 +27,7 @@ from jax import Array, lax
 
 from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector
-from jaxcg._base._xla import fusion_barrier, is_distributed
+from jaxcg._base._xla import is_distributed
 from jaxcg._direction._pair import CurvaturePair
 
 # Sums that span few steps follow a Hessian that changes, as it does early on. But they are noisy,
@@ -96,15 +96,13 @@ def update_scaling(
 
     s_weight, y_weight = pair.ratio * pair.inverse_s_y, pair.inverse_ratio * pair.inverse_s_y
     changes = _vectors.entrywise(accumulate, scaling.changes, pair.y, y_weight, rate, learns)
-    changes = fusion_barrier(changes)
     steps = _vectors.entrywise(accumulate, scaling.steps, pair.s, s_weight, rate, learns)
     credited = _vectors.entrywise(credit, steps, changes, share)
     for field in fields:  # The credit would go to the cells that the data hardly see.
         is_due = _is_unordered(field.of(changes).reshape(field.shape))
         credited = field.put(credited, jnp.where(is_due, field.of(credited), field.of(steps)))
-    steps = fusion_barrier(credited)
     pairs = jnp.minimum(scaling.pairs + learns.astype(jnp.int32), _MIN_PAIRS)
-    return DiagonalScaling(steps, changes, jnp.where(failed, _MIN_PAIRS, pairs))
+    return DiagonalScaling(credited, changes, jnp.where(failed, _MIN_PAIRS, pairs))
 
 
 def best_diagonal(scaling: DiagonalScaling, fields: tuple[Field, ...] = ()) -> Vector:
@@ -123,7 +121,7 @@ def best_diagonal(scaling: DiagonalScaling, fields: tuple[Field, ...] = ()) -> V
         is_needed = (step_total / best) * (change_total / best) > _FIELD_MARGIN
         is_needed |= _is_unordered(changes.reshape(field.shape))
         diagonal = field.put(diagonal, jnp.where(is_needed, own, entry(step_total, change_total)))
-    return fusion_barrier(diagonal)
+    return diagonal
 
 
 def _is_unordered(changes: Array) -> Array | bool:

@@ -51,10 +51,7 @@ def update_history(
     size = history.diagonal.size
     slot = lax.rem(history.count, jnp.int32(size))
 
-    def store(rows: Array, row: Array) -> Array:
-        rows = _xla.with_slice(rows, row, slot, 0)
-        return _xla.fusion_barrier(rows)  # Or XLA updates a second copy, for the products.
-
+    store = functools.partial(_xla.with_slice, index=slot, axis=0)
     steps = list(map(store, history.steps, pair.s))
     projection = _project(steps, grad, like=history.diagonal)
     new, count = jnp.arange(size, dtype=jnp.int32) == slot, jnp.where(keep, history.count + 1, 0)
@@ -104,10 +101,9 @@ def _in_use(count: Array, entries: Array) -> Array:
 
 def _with_column(matrix: Array, slot: Array, column: Array) -> Array:
     """The matrix with this column, and with zeros in the rest of the row that has its number."""
-    column, slot = _xla.order_after(column, slot)
     row = jnp.where(jnp.arange(len(matrix), dtype=jnp.int32) == slot, column, 0)
     matrix = _xla.with_slice(matrix, row, slot, 0)
-    return _xla.fusion_barrier(_xla.with_slice(matrix, column, slot, 1))
+    return _xla.with_slice(matrix, column, slot, 1)
 
 
 def _rows_dot(rows: Array, vector: Array) -> Array:

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector
-from jaxcg._base._xla import reciprocals, together
 from jaxcg._direction import _conjugate_gradient, _diagonal, _history, _restart
 from jaxcg._direction._diagonal import DiagonalScaling, Field
 from jaxcg._direction._history import PairHistory
@@ -162,14 +161,11 @@ def _from_scaling(
         grad_norm.dtype, sums=[scaling.steps, scaling.changes, *scaled, y_y]
     )
     worthwhile = _diagonal.is_worthwhile(scaling, steps, changes, best)
-    per_y_p_y, per_y_y, per_changes, per_norm = reciprocals(y_p_y, y_y_sum, changes, grad_norm)
     _, s_y, keep = pair
-    without_pair = jnp.where(worthwhile, best * per_changes, per_norm)
-    gammas = _largest_recent([s_y * per_y_p_y, s_y * per_y_y], recent, keep)
-    gamma, identity_gamma = together(
-        jnp.where(worthwhile, jnp.where(keep, gammas[0], 1), 0),
-        jnp.where(keep, gammas[1], without_pair),
-    )
+    without_pair = jnp.where(worthwhile, best * (1 / changes), 1 / grad_norm)
+    gammas = _largest_recent([s_y * (1 / y_p_y), s_y * (1 / y_y_sum)], recent, keep)
+    gamma = jnp.where(worthwhile, jnp.where(keep, gammas[0], 1), 0)
+    identity_gamma = jnp.where(keep, gammas[1], without_pair)
 
     def entry(v: Array, p: Array, gamma: Array, identity_gamma: Array) -> Array:
         return jnp.where((gamma > 0) & (p > 0), gamma * p, identity_gamma) * v

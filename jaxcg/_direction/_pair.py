@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import _vectors, _xla
+from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector
 from jaxcg._direction._rule import Direction, Step
 
@@ -34,18 +34,17 @@ def curvature_pair(last: Direction, step: Step) -> CurvaturePair:
     d_y, d_norm, y_norm = _vectors.reduce(
         step.size.dtype, sums=[_vectors.multiply(direction, y)], max_norms=[direction, y]
     )
-    per_d_y, d_factor, y_factor, per_size = _xla.reciprocals(d_y, d_norm, y_norm, step.size)
+    per_d_y, d_factor, y_factor, per_size = 1 / d_y, 1 / d_norm, 1 / y_norm, 1 / step.size
     s_y, inverse_s_y = d_y * y_factor * d_factor, per_d_y * y_norm * d_norm
     ratio, inverse_ratio = step.size * d_norm * y_factor, per_size * d_factor * y_norm
     finite = jnp.isfinite(s_y + inverse_s_y + ratio + inverse_ratio)
-    positive = _xla.fusion_barrier((s_y > 0) & (ratio > 0) & finite)
+    positive = (s_y > 0) & (ratio > 0) & finite
 
     def normalise(vector: Array, factor: Array, positive: Array) -> Array:
         return jnp.where(positive, factor * vector, 0)
 
     s = _vectors.entrywise(normalise, direction, d_factor, positive)
     y = _vectors.entrywise(normalise, y, y_factor, positive)
-    s, y = _xla.fusion_barrier((s, y))
 
     # The cubic through the values and slopes at both ends (Biggs, 1973), if the values resolve it.
     fall = step.previous_value - step.value

@@ -86,7 +86,6 @@ def _choose_scales(
     )
     changed = _diagonal.is_worthwhile(scaling, steps_sum, changes_sum, best_sum, _MARGIN)
     needed = _diagonal.is_worthwhile(scaling, unscaled_steps, unscaled_changes, best_sum, _MARGIN)
-    changed, needed = _xla.fusion_barrier((changed, needed))
 
     def entry(best: Array, old: Array, factor: Array, needed: Array) -> Array:
         return jnp.where(needed, jnp.where(best > 0, jnp.sqrt(best), factor * old), 1)

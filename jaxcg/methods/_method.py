@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base._structure import static_field
-from jaxcg._base._xla import fusion_barrier
 from jaxcg.methods._restart import Restart
 
 
@@ -108,8 +107,5 @@ class Method:
                 f"The method {self.name!r} must return one real scalar β, or three (a, b, c) for "
                 f"the direction a g + b d + c y, but returned {answer!r}."
             )
-        a, b, c = (
-            fusion_barrier(t.astype(dtype)) if isinstance(t, Array) else np.asarray(t, dtype)
-            for t in terms
-        )
+        a, b, c = (t.astype(dtype) if isinstance(t, Array) else np.asarray(t, dtype) for t in terms)
         return a, b, c

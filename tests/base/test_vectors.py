@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcg._base import _vectors, _xla
+from jaxcg._base import _vectors
 from jaxcg._base._packing import Packing
 
 pytestmark = pytest.mark.quick
@@ -24,12 +24,6 @@ def test_one_pass_gives_every_sum_and_norm():
     flat_a, flat_b = (np.concatenate([block.ravel() for block in v]) for v in (a, b))
     expected = [flat_a @ flat_b, flat_a.sum(), abs(flat_a).max(), abs(flat_b).max()]
     np.testing.assert_allclose(jax.jit(reduce)(a, b), expected)
-
-
-def test_scalars_that_are_computed_together_keep_their_order():
-    scalars = [jnp.asarray(value) for value in (2.0, -4.0, 0.5, 2.0, np.inf)]
-    assert _xla.together(*scalars) == tuple(scalars)
-    assert _xla.reciprocals(*scalars) == (0.5, -0.25, 2.0, 0.5, 0.0)
 
 
 def test_a_long_float32_sum_stays_accurate():

@@ -16,7 +16,7 @@ from jaxcg._base._status import Status
 from jaxcg._base._structure import static_field
 from jaxcg._base._vectors import Vector, select
 from jaxcg._core._state import DONE, FINISHING, ITERATING, STARTING, SolveState, Summary
-from jaxcg._direction import _lbfgs
+from jaxcg._direction._state import RuleState, long_memory_of
 from jaxcg._problem import (
     _bounds,
     _clock,
@@ -31,9 +31,6 @@ from jaxcg._problem import (
 from jaxcg._problem._stages import FINISH, ITERATION
 from jaxcg._problem._traced_problem import TracedProblem
 from jaxcg._problem._variables import Frame
-
-# `_storage` puts functions here that complete a stored state, given a new one of the same solver.
-UPGRADES: list[Callable[[SolveState, SolveState], SolveState]] = []
 
 _NO_LIMIT = np.uint32(_clock.MOST_EFFORT)
 
@@ -57,7 +54,7 @@ class State:
     """
 
     _frame: Frame
-    # Each of its vectors is a list like the user's variables. It is paused only by `max_time`.
+    # Each of its vectors is a list like the user's variables.
     _run: SolveState
     _value_dtype: str = static_field()
 
@@ -65,8 +62,7 @@ class State:
     def result(self) -> Result:
         """The `Result` so far."""
         result = _traced_problem.result_of(self._run.summary, list, self._value_dtype)
-        status = jnp.where(self._run.paused, int(Status.MAX_TIME), result.status)
-        return _traced_problem.present(self._frame, dataclasses.replace(result, status=status))
+        return _traced_problem.present(self._frame, result)
 
     @property
     def done(self) -> Array:
@@ -162,8 +158,9 @@ class Solver:
             if int(run.phase) == DONE:
                 return dataclasses.replace(state, _run=run)
             if deadline.seconds_left <= 0:
-                paused = jax.device_put(np.True_, run.paused.sharding)
-                return dataclasses.replace(state, _run=run._replace(paused=paused))
+                return dataclasses.replace(
+                    state, _run=run._replace(status=_solve.out_of_time(run.status))
+                )
             effort, length = _solve.pace(run, effort, began, deadline)
 
     def _trace(
@@ -185,7 +182,7 @@ def _init(problem: TracedProblem, variables: list[Array]) -> SolveState:
         if problem.stage_names(variables)[0] == FINISH:
             run = run._replace(**problem.finish(variables).started(run.summary)._asdict())
         run = _advance(problem, run, lambda summary: summary.phase == STARTING)
-    return _map_vectors(problem.layout.unpack, run._replace(redirects=None))
+    return _map_vectors(problem.layout.unpack, run)
 
 
 def _go_on(
@@ -196,18 +193,18 @@ def _go_on(
     effort: Array,
 ) -> SolveState:
     """The state after this many more iterations, or once it has made this much more effort."""
-    # A solve keeps the memory that it began with.
-    problem = dataclasses.replace(problem, long_memory=_lbfgs.long_memory_of(run.direction.state))
+    problem = _continuing(problem, run.direction.state)
     with _sharding.mesh_context((problem, variables)):
         run, first = _map_vectors(problem.layout.pack, run), _first_run(problem, variables)
-        first = first._replace(redirects=None, finish=run.finish and first.finish)
+        first = first._replace(finish=run.finish and first.finish)
         if first.curvature == {}:  # Nothing in a pickle stands for it.
             run = run._replace(curvature={})
-        for upgrade in UPGRADES:
-            run = upgrade(run, first)
+        if not first.search_memory.rule_state:  # What another kind of search has noted is no use.
+            run = run._replace(search_memory=run.search_memory._replace(rule_state=()))
         if _form(run) != _form(first):
             raise ValueError(_MISFIT)
-        run = run._replace(paused=jnp.zeros_like(run.paused))
+        is_out_of_time = run.status == int(Status.MAX_TIME)
+        run = run._replace(status=jnp.where(is_out_of_time, int(Status.RUNNING), run.status))
         run = _limits.reopened(problem.iteration(run.iterate.x), run)
         if problem.stage_names(variables)[0] == FINISH:
             # The first products need the start's forward pass again, which is then counted once.
@@ -222,6 +219,17 @@ def _go_on(
 
         new = _advance(problem, run, wanted)
     return _map_vectors(problem.layout.unpack, new)
+
+
+def _continuing(problem: TracedProblem, state: RuleState) -> TracedProblem:
+    """The problem with the memory that its solve began with, and no scales if that had none."""
+    options = problem.options
+    if state.scaling is None and state.history is None:
+        strategy = dataclasses.replace(options.strategy, unscaled=True)
+        options = dataclasses.replace(options, strategy=strategy)
+    return dataclasses.replace(
+        problem, options=options, long_memory=long_memory_of(state.curvature)
+    )
 
 
 def _first_run(problem: TracedProblem, variables: list[Array]) -> SolveState:
@@ -262,7 +270,7 @@ def _advance(problem: TracedProblem, run: SolveState, wanted: _stages.Wanted) ->
             state = select(was_finishing, stored._replace(summary=run.summary), state)
             state = _stages.run(finish, state, wanted)
         fresh = iteration.begin(state.summary)
-        fresh = fresh._replace(redirects=run.redirects, max_evals=run.max_evals)
+        fresh = fresh._replace(max_evals=run.max_evals)
         kept = run._replace(**state.summary._asdict(), finish=None)
         new = select((run.phase == FINISHING) & (kept.phase == STARTING), fresh, kept)
         return new._replace(finish=run.finish and _arrays_of(state, origin))

@@ -24,9 +24,18 @@ from jaxcg._core._divergence import StartingPoint
 from jaxcg._core._domain import Domain
 from jaxcg._core._line_search import LineSearcher
 from jaxcg._core._point import EvaluatedPoint, Trial
-from jaxcg._core._state import ITERATING, RETURNING, STARTING, BestPoint, SolveState, Summary
+from jaxcg._core._state import (
+    ITERATING,
+    REDIRECTING,
+    RETURNED,
+    RETURNING,
+    STARTING,
+    STOPPED,
+    BestPoint,
+    SolveState,
+    Summary,
+)
 from jaxcg._core._tolerance import Tolerance
-from jaxcg._direction import _warm_start
 from jaxcg._direction._rule import Direction, DirectionRule, Step, init_direction
 from jaxcg.linesearch import _start
 from jaxcg.linesearch._state import ACCEPTED, FAILED, SearchState, init_memory
@@ -86,13 +95,10 @@ class Iteration:
             search_memory=init_memory(self.searcher.rule, zero),
             progress=_progress.init(point),
             best=BestPoint([jnp.zeros_like(block) for block in point.x], zero + jnp.inf),
-            paused=zero != 0,
-            redirects=zero == 0 if summary.curvature else None,
         )
 
     def start_search(self, state: SolveState) -> SearchState:
         direction, searching = state.direction, state.phase == ITERATING
-        high_accuracy = self.direction_rule.needs_high_accuracy(direction)
         return _start.start_search(
             self.searcher.rule,
             state.search_memory,
@@ -101,7 +107,7 @@ class Iteration:
             direction.guess,
             self.eps,
             max_evals=jnp.where(searching, state.evaluations_left(self.max_evals, self.eps), 1),
-            high_accuracy=high_accuracy,
+            high_accuracy=direction.needs_high_accuracy,
             unit=direction.unit,
         )
 
@@ -216,12 +222,13 @@ class Iteration:
             (_progress.has_stalled(state.progress, state.nit), Status.STALLED),
         ]
         status = first_of(reasons, otherwise=jnp.full_like(state.status, int(Status.RUNNING)))
-        paused = is_returning | (status != int(Status.RUNNING))
-        if state.redirects is not None:
-            redirects = state.redirects & ~paused
-            state, paused = state._replace(redirects=redirects), paused | redirects
-        phase = jnp.where(is_returning, state.phase, ITERATING)
-        return state._replace(status=status, paused=paused, phase=phase)
+        phases = [
+            (is_returning, RETURNED),
+            (status != int(Status.RUNNING), STOPPED),
+            ((state.phase == STARTING) & bool(state.curvature), REDIRECTING),
+        ]
+        phase = first_of(phases, otherwise=jnp.full_like(state.phase, ITERATING))
+        return state._replace(status=status, phase=phase)
 
     def _has_settled(self, state: SolveState, search: SearchState, moved: Array) -> Array | bool:
         """Whether the iteration has done what it can do better than a finish."""
@@ -254,7 +261,7 @@ def _kept_curvature(state: SolveState, search: SearchState, direction: Direction
         return state.curvature
     is_sound = (state.phase == ITERATING) & ~direction.is_fresh
     is_sound &= state.iterate.value - search.lowest_value > search.noise
-    return select(is_sound, _warm_start.learnt(direction.state), state.curvature)
+    return select(is_sound, direction.state.curvature, state.curvature)
 
 
 def _update_best(

@@ -11,8 +11,16 @@ from jaxcg._base._status import Status, is_any
 from jaxcg._base._vectors import select
 from jaxcg._core import _divergence, _state
 from jaxcg._core._iteration import Iteration
-from jaxcg._core._state import DONE, FINISHING, RETURNING, STARTING, SolveState
-from jaxcg._direction import _warm_start
+from jaxcg._core._state import (
+    DONE,
+    FINISHING,
+    ITERATING,
+    REDIRECTING,
+    RETURNED,
+    RETURNING,
+    STARTING,
+    SolveState,
+)
 from jaxcg._direction._rule import Step
 from jaxcg.linesearch._noise import noise_at
 
@@ -28,19 +36,19 @@ def resume(iteration: Iteration, state: SolveState) -> SolveState:
 
 def _with_warm_start(iteration: Iteration, state: SolveState) -> SolveState:
     """The state with the first direction that its curvature gives, if it has paused for that."""
-    if state.redirects is None or not state.curvature:
+    if not state.curvature:
         return state
     point, zero = state.iterate, jnp.zeros_like(state.iterate.value)
     g, f = point.grad, point.value
     step = Step(zero, zero, g, g, point.grad_norm, f, point.x, point.x_norm, f)
-    first = _warm_start.resume(iteration.direction_rule, state.direction, state.curvature, step)
+    first = state.direction._replace(state=state.direction.state.with_curvature(state.curvature))
+    first = iteration.direction_rule.resume(first, step)._replace(choice=None)
     first = iteration.domain.restrict(point.x, point.grad, first)
     is_usable = ~first.is_fresh & (first.slope < 0) & jnp.isfinite(first.slope)
-    due = state.paused & state.redirects
+    due = state.phase == REDIRECTING
     return state._replace(
         direction=select(due & is_usable, first, state.direction),
-        paused=state.paused & ~due,
-        redirects=state.redirects & ~due,
+        phase=jnp.where(due, ITERATING, state.phase),
     )
 
 
@@ -49,7 +57,7 @@ def _end_or_return(iteration: Iteration, state: SolveState) -> SolveState:
     point, status = state.iterate, state.status
     gave_up = is_any(status, Status.LINE_SEARCH_FAILED, Status.STALLED)
     noise = noise_at(state.search_memory, point.value, iteration.eps)
-    returns = (state.phase != RETURNING) & ~is_any(status, Status.CONVERGED)
+    returns = (state.phase != RETURNED) & ~is_any(status, Status.CONVERGED)
     returns &= state.has_seen_better(iteration.eps) & (state.nfev < iteration.max_evals)
     phase = jnp.full_like(state.phase, DONE)
     if iteration.tolerance.has_finish:
@@ -63,7 +71,7 @@ def _end_or_return(iteration: Iteration, state: SolveState) -> SolveState:
     else:
         escaped = gave_up & _divergence.has_escaped(state.start, point)
         status = jnp.where(escaped, int(Status.UNBOUNDED), status)
-    state = state._replace(status=status, noise=noise, paused=jnp.zeros_like(state.paused))
+    state = state._replace(status=status, noise=noise)
     back = state.requesting(RETURNING, _vectors.subtract(state.best.x, point.x))
     return select(returns, back, state._replace(phase=phase))
 

@@ -10,7 +10,7 @@ from jaxcg._core._divergence import StartingPoint
 from jaxcg._core._point import EvaluatedPoint
 from jaxcg._core._progress import Progress
 from jaxcg._direction._rule import Direction
-from jaxcg._direction._warm_start import Curvature
+from jaxcg._direction._state import Curvature
 from jaxcg.linesearch._noise import LEAST_ROUNDING
 from jaxcg.linesearch._state import SearchMemory
 
@@ -18,8 +18,12 @@ from jaxcg.linesearch._state import SearchMemory
 ITERATING = 0  # A search along the method's direction.
 STARTING = 1  # The evaluation with which the iteration begins.
 RETURNING = 2  # The evaluation that goes back to the best point, after a failure.
-FINISHING = 3  # The iteration is over, and the finish has yet to judge its point.
-DONE = 4
+# In the next three the iteration is paused, so that its loop need not carry what is rare.
+REDIRECTING = 3  # The first direction has yet to be taken from an earlier solve's curvature.
+STOPPED = 4  # The status gives a reason to stop.
+RETURNED = 5  # The same, after going back to the best point.
+FINISHING = 6  # The iteration is over, and the finish has yet to judge its point.
+DONE = 7
 
 
 class Summary(NamedTuple):
@@ -28,7 +32,7 @@ class Summary(NamedTuple):
     iterate: EvaluatedPoint
     start: StartingPoint
     phase: Array
-    status: Array  # Provisional until the phase is DONE.
+    status: Array  # Why the latest stage has stopped. It is the outcome once the phase is DONE.
     nit: Array
     nfev: Array
     njev: Array
@@ -66,9 +70,6 @@ class SolveState(NamedTuple):
     search_memory: SearchMemory
     progress: Progress
     best: BestPoint
-    paused: Array  # Whether `_pause.resume` must run before the next search.
-    # Whether the first direction has yet to be taken from `curvature`; `None` if it never will.
-    redirects: Array | None = None
     finish: tuple[Any, ...] | None = None  # A `Solver` keeps the arrays of its finish here,
     max_evals: Array | None = None  # and the limit under which it last ran.
 
@@ -76,12 +77,15 @@ class SolveState(NamedTuple):
     def summary(self) -> Summary:
         return Summary._make(self[: len(Summary._fields)])
 
+    @property
+    def paused(self) -> Array:
+        return (self.phase >= REDIRECTING) & (self.phase < FINISHING)
+
     def requesting(self, phase: int, move: Vector) -> "SolveState":
         """The state whose next evaluation, in this phase, is at the iterate plus `move`."""
         return self._replace(
             direction=direction_along(self.direction, move),
             phase=jnp.full_like(self.phase, phase),
-            paused=jnp.zeros_like(self.paused),
         )
 
     def has_seen_better(self, eps: float) -> Array:

@@ -25,7 +25,7 @@ from jaxcg._base._xla import fusion_barrier
 from jaxcg._core import _pause
 from jaxcg._core._iteration import Iteration
 from jaxcg._core._point import Objective, Trial
-from jaxcg._core._state import FINISHING, SolveState, Summary
+from jaxcg._core._state import REDIRECTING, SolveState, Summary
 from jaxcg.linesearch._state import FAILED, SEARCHING, SearchState
 
 
@@ -83,7 +83,7 @@ class Stepper:
     def finish_search(self, solve: Solve) -> Solve:
         """If the search is over, finish the iteration and start the next."""
         state, search = solve.state, solve.search
-        over = (search.status != SEARCHING) & ~state.paused & (state.phase < FINISHING)
+        over = (search.status != SEARCHING) & (state.phase < REDIRECTING)
         # Every lane goes through this, and only a failed search makes no call to the callback.
         ending = search._replace(status=jnp.where(over, search.status, FAILED))
         finished = self.iteration.finish_iteration(state, ending, solve.latest)

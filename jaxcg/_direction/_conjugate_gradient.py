@@ -15,10 +15,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import _checks, _vectors
+from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector, select
 from jaxcg._direction import _restart
-from jaxcg._direction._restart import RestartState
 from jaxcg._direction._rule import (
     Choice,
     Direction,
@@ -27,7 +26,9 @@ from jaxcg._direction._rule import (
     VaryingPreconditioner,
     fixed_at,
     guess_without_curvature,
+    iterations_with_conjugacy,
 )
+from jaxcg._direction._state import RuleState
 from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
 
@@ -35,16 +36,6 @@ from jaxcg.methods._restart import Restart
 # method with a descent bound of its own.
 _DESCENT = 1e-4
 _GUESS_RANGE = (0.2, 20.0)  # Of a first trial, as a multiple of the last step.
-# In exact arithmetic a quadratic takes n iterations. After this many times n, rounding is taken to
-# be destroying conjugacy.
-_CYCLES = 6
-
-
-class ConjugateGradientState(NamedTuple):
-    iterations: Array  # Counted only up to `_CYCLES` times n.
-    restart: RestartState
-    preconditioned_grad: Vector | None  # P g, if there is a preconditioner.
-    squared_length: Array | None  # d·P⁻¹d, likewise. It follows from a recurrence.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,12 +46,12 @@ class ConjugateGradient:
     restart: Restart
     preconditioner: Preconditioner | None
 
-    def init(self, x: Vector, zero: Array) -> ConjugateGradientState:
+    def init(self, x: Vector, zero: Array) -> RuleState:
         extra = (None, None) if self.preconditioner is None else (_vectors.zeros_like(x), zero)
-        return ConjugateGradientState(zero.astype(jnp.int32), _restart.init(zero), *extra)
+        return RuleState(_restart.init(zero), zero.astype(jnp.int32), *extra)
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
-        state: ConjugateGradientState = last.state
+        state = last.state
         # All vectors get one power of two as a factor, so that no inner product leaves the range.
         scale = _vectors.safe_scale(step.grad_norm, step.grad)
         rescale = scale * last.unit
@@ -93,15 +84,16 @@ class ConjugateGradient:
         guess = jnp.clip(step.size * (last.slope / slope), least, most)
         guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, first_guess)
 
-        state = ConjugateGradientState(
-            jnp.minimum(state.iterations + 1, _high_accuracy_threshold(g)),
-            _restart.reset_if(new.restarted, self.restart, counts),
-            *((None, None) if self.preconditioner is None else (p_g, new.squared_length)),
+        state = state._replace(
+            restart=_restart.reset_if(new.restarted, self.restart, counts),
+            iterations=jnp.minimum(state.iterations + 1, iterations_with_conjugacy(g)),
         )
+        if self.preconditioner is not None:
+            state = state._replace(preconditioned_grad=p_g, squared_length=new.squared_length)
         return Direction(new.vector, unit, slope, guess, fresh, state, new.choice(fresh))
 
-    def needs_high_accuracy(self, direction: Direction) -> Array:
-        return direction.state.iterations >= _high_accuracy_threshold(direction.vector)
+    def resume(self, first: Direction, step: Step) -> Direction:
+        return first
 
 
 def _in_present_metric(p: Products, g: Vector, g0: Vector, p_g: Vector, p_g0: Vector) -> Products:
@@ -114,10 +106,6 @@ def _in_present_metric(p: Products, g: Vector, g0: Vector, p_g: Vector, p_g0: Ve
     # `d·P⁻¹d` is known only in the old metric. By Cauchy and Schwarz it is now at least this.
     least = jnp.fmax(p.d_g * (p.d_g / p.g_g), p.d_y * (p.d_y / y_y))
     return dataclasses.replace(p, y_y=y_y, d_d=jnp.fmax(p.d_d, least))
-
-
-def _high_accuracy_threshold(x: Vector) -> int:
-    return min(_CYCLES * _vectors.dimension(x), _checks.MAX_COUNT)
 
 
 def inner_products(

@@ -29,6 +29,7 @@ from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector
 from jaxcg._base._xla import is_distributed
 from jaxcg._direction._pair import CurvaturePair
+from jaxcg._direction._state import DiagonalScaling
 
 # Sums that span few steps follow a Hessian that changes, as it does early on. But they are noisy,
 # and each change of P spoils some of the conjugacy on which a long run depends. So they span a
@@ -57,14 +58,6 @@ class Field(NamedTuple):
         """The vector with these values in the field."""
         block = values if self.entries is ... else vector[self.block].at[self.entries].set(values)
         return [*vector[: self.block], block, *vector[self.block + 1 :]]
-
-
-class DiagonalScaling(NamedTuple):
-    """Decaying sums over the curvature pairs, entry by entry."""
-
-    steps: Vector  # Of s² / s·y.
-    changes: Vector  # Of y² / s·y.
-    pairs: Array  # Counted only up to `_MIN_PAIRS`.
 
 
 def init(x: Vector, zero: Array) -> DiagonalScaling:

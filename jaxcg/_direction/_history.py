@@ -14,7 +14,6 @@ its step, in place of the mean along it.
 
 import functools
 import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,17 +22,7 @@ from jaxcg._base import _precision, _vectors, _xla
 from jaxcg._base._vectors import Vector
 from jaxcg._direction._pair import CurvaturePair
 from jaxcg._direction._rule import FixedPreconditioner
-
-
-class PairHistory(NamedTuple):
-    """The latest pairs. Slots fill in order, and those from `count` on take no part."""
-
-    steps: Vector  # S. Each block has a leading axis of slots.
-    changes: Vector  # Y.
-    inverse: Array  # R⁻¹.
-    diagonal: Array  # D.
-    projection: Array  # S g at the latest gradient, from which S y follows without a product.
-    count: Array  # type: ignore[assignment]  # Pairs since the history was last cleared.
+from jaxcg._direction._state import PairHistory
 
 
 def init(x: Vector, size: int, zero: Array) -> PairHistory:

@@ -9,10 +9,8 @@ from jax import Array
 from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector
 from jaxcg._direction import _conjugate_gradient, _diagonal, _history, _restart
-from jaxcg._direction._diagonal import DiagonalScaling, Field
-from jaxcg._direction._history import PairHistory
+from jaxcg._direction._diagonal import Field
 from jaxcg._direction._pair import curvature_pair
-from jaxcg._direction._restart import RestartState
 from jaxcg._direction._rule import (
     Choice,
     Direction,
@@ -22,23 +20,11 @@ from jaxcg._direction._rule import (
     fixed_at,
     guess_without_curvature,
 )
+from jaxcg._direction._state import DiagonalScaling, RestartState, RuleState
 from jaxcg.methods import Method, Products
 from jaxcg.methods._restart import Restart
 
 _GAMMA_DECAY = 0.95  # For each iteration, of the largest recent γ.
-
-
-class LbfgsState(NamedTuple):
-    history: PairHistory
-    scaling: DiagonalScaling | None  # Unless the user gave a preconditioner, or asked for none.
-    restart: RestartState
-    gammas: tuple[Array, ...] | None = None  # With a long memory, the recent γ of each kind of H₀.
-
-
-def long_memory_of(state: object) -> int:
-    """How many pairs the state of any rule holds as a long memory; zero if it has none."""
-    is_long = isinstance(state, LbfgsState) and state.gammas is not None
-    return state.history.diagonal.shape[-1] if is_long else 0  # type: ignore[attr-defined]
 
 
 class _LatestPair(NamedTuple):
@@ -74,14 +60,15 @@ class Lbfgs:
     learns_scales: bool = True  # Unless there is a preconditioner.
     fields: tuple[Field, ...] = ()
 
-    def init(self, x: Vector, zero: Array) -> LbfgsState:
+    def init(self, x: Vector, zero: Array) -> RuleState:
         learns = self.learns_scales and self.preconditioner is None
         scaling = _diagonal.init(x, zero) if learns else None
+        history = _history.init(x, self.memory, zero)
         gammas = (zero,) * (1 + learns) if self.is_long else None
-        return LbfgsState(_history.init(x, self.memory, zero), scaling, _restart.init(zero), gammas)
+        return RuleState(_restart.init(zero), history=history, scaling=scaling, gammas=gammas)
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
-        state: LbfgsState = last.state
+        state = last.state
         pair = curvature_pair(last, step)
         counts = _restart.count_step(self.restart, state.restart, step)
         due = is_restart_due(self.restart, counts, self.preconditioner, last, step)
@@ -93,18 +80,15 @@ class Lbfgs:
         )
         counts = _restart.reset_if(~keep, self.restart, counts)
         latest = _LatestPair(pair.y, pair.ratio * pair.s_y, keep)
-        return self._direction(LbfgsState(history, scaling, counts, state.gammas), latest, step)
+        state = state._replace(restart=counts, history=history, scaling=scaling)
+        return self._direction(state, latest, step)
 
-    def resume(self, state: LbfgsState, step: Step) -> Direction:
-        """The direction from the pairs of another solve. Only the step's end is read."""
-        history = _history.at_gradient(state.history, step.grad)
+    def resume(self, first: Direction, step: Step) -> Direction:
+        history = _history.at_gradient(first.state.history, step.grad)
         latest = _LatestPair(*_history.latest(history), history.count > 0)
-        return self._direction(state._replace(history=history), latest, step)
+        return self._direction(first.state._replace(history=history), latest, step)
 
-    def needs_high_accuracy(self, direction: Direction) -> None:
-        return None
-
-    def _direction(self, state: LbfgsState, pair: _LatestPair, step: Step) -> Direction:
+    def _direction(self, state: RuleState, pair: _LatestPair, step: Step) -> Direction:
         if state.scaling is None:
             precondition = fixed_at(self.preconditioner, step.x)
             initial = _from_preconditioner(precondition, pair, step.grad_norm, state.gammas)
@@ -210,7 +194,7 @@ class LbfgsConjugateGradient:
     restart: Restart
     lbfgs: Lbfgs  # It has no restart rules of its own.
 
-    def init(self, x: Vector, zero: Array) -> LbfgsState:
+    def init(self, x: Vector, zero: Array) -> RuleState:
         return self.lbfgs.init(x, zero)
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
@@ -252,5 +236,5 @@ class LbfgsConjugateGradient:
             choice=new.choice(newton.is_fresh),
         )
 
-    def needs_high_accuracy(self, direction: Direction) -> None:
-        return None
+    def resume(self, first: Direction, step: Step) -> Direction:
+        return self.lbfgs.resume(first, step)

@@ -8,6 +8,7 @@ from jax import Array
 from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector, entrywise, multiply
 from jaxcg._direction._rule import Direction, DirectionRule, Step
+from jaxcg._direction._state import RuleState
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,20 +18,20 @@ class Rescaled:
     inner: DirectionRule
     scales: Vector
 
-    def init(self, x: Vector, zero: Array) -> object:
+    def init(self, x: Vector, zero: Array) -> RuleState:
         return self.inner.init(x, zero)
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
-        x, (grad_norm, x_norm) = (
-            entrywise(jnp.divide, step.x, self.scales),
-            norms(self.scales, step),
-        )
+        x = entrywise(jnp.divide, step.x, self.scales)
+        grad_norm, x_norm = norms(self.scales, step)
         # Each variable's typical size is now 1, so that is the least by which to size a first step.
         step = step._replace(x=x, grad_norm=grad_norm, x_norm=jnp.maximum(x_norm, 1))
         return next_direction(self.inner, self.scales, last, step)
 
-    def needs_high_accuracy(self, direction: Direction) -> Array | None:
-        return self.inner.needs_high_accuracy(direction)
+    def resume(self, first: Direction, step: Step) -> Direction:
+        grad, (grad_norm, _) = multiply(self.scales, step.grad), norms(self.scales, step)
+        new = self.inner.resume(first, step._replace(grad=grad, grad_norm=grad_norm))
+        return new._replace(vector=multiply(self.scales, new.vector))
 
 
 def norms(scales: Vector, step: Step) -> list[Array]:

@@ -4,24 +4,17 @@ To add a rule, give `Restart` a field for it, and add its test to `is_due`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import _checks, _vectors
 from jaxcg._direction._rule import Step
+from jaxcg._direction._state import RestartState
 from jaxcg.methods import Products
 from jaxcg.methods._restart import Restart
 
 _QUADRATIC_STEPS = 6  # Dai and Kou (2013), section 4.
-
-
-class RestartState(NamedTuple):
-    """Counts since the last restart. They stay zero if no rule is set."""
-
-    steps: Array
-    quadratic_steps: Array  # How many of the latest steps in a row fitted a parabola.
 
 
 def init(zero: Array) -> RestartState:

@@ -2,17 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import _vectors
+from jaxcg._base import _checks, _vectors
 from jaxcg._base._vectors import Vector
+from jaxcg._direction._state import RuleState
 
 FixedPreconditioner: TypeAlias = Callable[[Vector], Vector]
 
 _FIRST_MOVE = 0.01  # Hager and Zhang's ψ0: the first trial moves x by this share of its size.
+# In exact arithmetic a quadratic takes n iterations. After this many times n, rounding is taken to
+# be destroying conjugacy.
+_CYCLES = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,8 +51,18 @@ class Direction(NamedTuple):
     slope: Array  # Of the objective along `vector`.
     guess: Array  # The step along `vector` to try first.
     is_fresh: Array  # Whether no accepted step led to it. If its search fails, the solve is stuck.
-    state: Any
+    state: RuleState
     choice: Choice | None = None  # Only as a rule returns it. No loop carries it.
+
+    @property
+    def needs_high_accuracy(self) -> Array | None:
+        """Whether rounding is taken to be destroying conjugacy; `None` if the rule has none."""
+        count = self.state.iterations
+        return None if count is None else count >= iterations_with_conjugacy(self.vector)
+
+
+def iterations_with_conjugacy(x: Vector) -> int:
+    return min(_CYCLES * _vectors.dimension(x), _checks.MAX_COUNT)
 
 
 class Step(NamedTuple):
@@ -72,14 +86,17 @@ class Step(NamedTuple):
 class DirectionRule(Protocol):
     """A way of choosing directions."""
 
-    def init(self, x: Vector, zero: Array) -> Any:
+    def init(self, x: Vector, zero: Array) -> RuleState:
         """The rule's state before the first gradient. `zero` has the type of all scalars."""
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
         """The direction at the point that `step` has led to."""
 
-    def needs_high_accuracy(self, direction: Direction) -> Array | None:
-        """Whether the search along this direction should take extra care; `None` for never."""
+    def resume(self, first: Direction, step: Step) -> Direction:
+        """The direction to take in place of `first`, whose state holds another solve's curvature.
+
+        Only the step's end is read. The direction is fresh if nothing has been learnt.
+        """
 
 
 def init_direction(rule: DirectionRule, x: Vector, zero: Array) -> Direction:

@@ -6,7 +6,7 @@ variable with a small scale takes small steps. So they are dropped whenever none
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,22 +14,17 @@ from jax import Array
 from jaxcg._base import _vectors, _xla
 from jaxcg._base._vectors import Vector, select
 from jaxcg._direction import _diagonal, _rescaled
-from jaxcg._direction._conjugate_gradient import ConjugateGradient, ConjugateGradientState
-from jaxcg._direction._diagonal import DiagonalScaling, Field
+from jaxcg._direction._conjugate_gradient import ConjugateGradient
+from jaxcg._direction._diagonal import Field
 from jaxcg._direction._pair import curvature_pair
 from jaxcg._direction._rule import Direction, Step
+from jaxcg._direction._state import DiagonalScaling, RuleState
 
 # Learning from a step takes as many passes over memory as a whole iteration. So a large problem
 # learns only from its first steps, from failures, and from one step in every `_STRIDE`.
 _LARGE = 2**17
 _STRIDE = 16
 _MARGIN = 16.0  # The fall in `a` that repays a restart. It comes from the CUTEst problems.
-
-
-class ScaledState(NamedTuple):
-    scales: Vector  # x = scales * z, where z are the variables that the inner rule works in.
-    scaling: DiagonalScaling
-    inner: ConjugateGradientState
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,13 +34,13 @@ class Scaled:
     inner: ConjugateGradient
     fields: tuple[Field, ...] = ()
 
-    def init(self, x: Vector, zero: Array) -> ScaledState:
-        ones = _vectors.ones_like(x)
-        return ScaledState(ones, _diagonal.init(x, zero), self.inner.init(x, zero))
+    def init(self, x: Vector, zero: Array) -> RuleState:
+        state = self.inner.init(x, zero)
+        return state._replace(scales=_vectors.ones_like(x), scaling=_diagonal.init(x, zero))
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
-        state: ScaledState = last.state
-        dtype, count = step.size.dtype, state.inner.iterations
+        state = last.state
+        dtype, count = step.size.dtype, state.iterations
         is_large = _vectors.dimension(step.grad) >= _LARGE
 
         def learn(old: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -66,11 +61,15 @@ class Scaled:
         )
         size = jnp.where(changed, 0, step.size)
         step = step._replace(size=size, grad_norm=grad_norm, x_norm=x_norm)
-        new = _rescaled.next_direction(self.inner, scales, last._replace(state=state.inner), step)
-        return new._replace(state=ScaledState(scales, scaling, new.state))
+        last = last._replace(state=state._replace(scales=scales, scaling=scaling))
+        return _rescaled.next_direction(self.inner, scales, last, step)
 
-    def needs_high_accuracy(self, direction: Direction) -> Array | None:
-        return self.inner.needs_high_accuracy(direction._replace(state=direction.state.inner))
+    def resume(self, first: Direction, step: Step) -> Direction:
+        """`−P g`, for the diagonal `P` that the scales stand for."""
+        state, one = first.state, jnp.ones_like(first.unit)
+        vector = _vectors.entrywise(lambda scale, g: -(scale * scale * g), state.scales, step.grad)
+        slope = _vectors.dot(one.dtype, step.grad, vector)
+        return Direction(vector, one, slope, one, state.scaling.pairs == 0, state)
 
 
 def _choose_scales(

@@ -36,6 +36,7 @@ _CHEAP = 12  # Up to this many variables, a branch would cost more than the prod
 
 class State(NamedTuple):
     summary: Summary
+    reason: Array  # The status with which the iteration stopped; `RUNNING` if it has not run.
     target: Vector  # Where the next trial is.
     trial: EvaluatedPoint  # The latest.
     paused: Array  # Whether `resume` must run before the next round.
@@ -76,6 +77,7 @@ class Finish:
         blank, zero = jax.tree.map(jnp.zeros_like, point), jnp.zeros_like(point.value)
         state = State(
             summary,
+            reason=summary.status,
             target=point.x,
             trial=blank,
             paused=count > 0,
@@ -198,6 +200,7 @@ class Finish:
             new = select(line >= DETOURS, detour, new)._replace(away=point)
 
         moved = select(finding == _plateau.BETTER, _moved(summary, state.trial), summary)
+        moved = moved._replace(status=state.reason)
         ended = _verdict.verdict(moved, claim, finding, moved.nit < self.iteration.max_iter, eps)
         keeps_lower = (ended.phase == DONE) & (point.value <= ended.iterate.value)
         ended = select(keeps_lower, ended._replace(iterate=point, nit=summary.nit), ended)

@@ -9,13 +9,8 @@ from jax import Array
 
 from jaxcg._base import _vectors
 from jaxcg._base._vectors import Tree, Vector, select
-from jaxcg._direction._conjugate_gradient import ConjugateGradientState
-from jaxcg._direction._diagonal import DiagonalScaling
-from jaxcg._direction._history import PairHistory
-from jaxcg._direction._lbfgs import LbfgsState
-from jaxcg._direction._restart import RestartState
 from jaxcg._direction._rule import Direction
-from jaxcg._direction._scaled import ScaledState
+from jaxcg._direction._state import DiagonalScaling, PairHistory, RestartState, RuleState
 from jaxcg._optax._states import StoredDirection, StoredHistory, StoredScaling, StoredSearch
 from jaxcg._problem._layout import Layout
 from jaxcg.linesearch._state import SearchMemory
@@ -69,28 +64,26 @@ def store_search(memory: SearchMemory, accepted_step: Array, longest_guess: Arra
 def load_direction(stored: StoredDirection, flat: Flattening, related: Array) -> Direction:
     """The direction. Unless it is `related` to the present objective, what it learnt is dropped."""
     restart, turns = RestartState(stored.age, stored.quadratic), jnp.where(related, stored.turns, 0)
-    state: Any = ConjugateGradientState(turns, restart, None, None)
-    scaling = None
+    state = RuleState(restart, iterations=turns)
     if stored.spread is not None:
         sums = [flat.vector_of_real(tree) for tree in stored.spread]
         steps, changes = select(related, sums, _vectors.zeros_like(sums))
-        scaling = DiagonalScaling(steps, changes, turns)
-
+        state = state._replace(scaling=DiagonalScaling(steps, changes, turns))
     if (memory := stored.memory) is not None:
         steps, changes = map(jax.vmap(flat.vector), (memory.steps, memory.changes))
         projection = memory.projection / stored.scale
         history = PairHistory(
             steps, changes, memory.inverse, memory.gammas, projection, memory.filled
         )
-        state = LbfgsState(history, scaling, restart)
+        state = state._replace(history=history, iterations=None)
     elif stored.preconditioned is not None:
         vector, scalar = flat.vector(stored.preconditioned[0]), stored.preconditioned[1]
-        if scaling is None:
-            state = ConjugateGradientState(turns, restart, vector, scalar)
+        if state.scaling is None:
+            state = state._replace(preconditioned_grad=vector, squared_length=scalar)
         else:
-            scales = [jnp.where(related, block, 1) for block in vector]
-            state = ScaledState(
-                scales, scaling._replace(pairs=jnp.where(related, scalar, 0)), state
+            scaling = state.scaling._replace(pairs=jnp.where(related, scalar, 0))
+            state = state._replace(
+                scales=[jnp.where(related, a, 1) for a in vector], scaling=scaling
             )
     vector = flat.vector(stored.direction)
     return Direction(vector, stored.unit, stored.slope, stored.guess, stored.cold, state)
@@ -101,21 +94,17 @@ def store_direction(
 ) -> StoredDirection:
     """The stored form. `preconditioned` says whether the user gave a preconditioner."""
     state, zero = direction.state, jnp.zeros_like(direction.unit)
-    scaling = memory = extra = None
-    if isinstance(state, ScaledState):
-        scaling, extra = state.scaling, (flat.tree(state.scales), state.scaling.pairs)
-        state = state.inner
-    if isinstance(state, LbfgsState):
-        history, scaling = state.history, state.scaling
+    scaling, turns, memory, extra = state.scaling, state.iterations, None, None
+    if (history := state.history) is not None:
         steps, changes = map(jax.vmap(flat.tree), (history.steps, history.changes))
         memory = StoredHistory(steps, changes, *history[2:])
         turns = zero.astype(jnp.int32) if scaling is None else scaling.pairs
         if preconditioned:  # The format has room for these, although this rule has no use for them.
             extra = (flat.tree(_vectors.zeros_like(direction.vector)), zero)
-    else:
-        turns = state.iterations
-        if preconditioned:
-            extra = (flat.tree(state.preconditioned_grad), state.squared_length)
+    elif state.scales is not None:
+        extra = (flat.tree(state.scales), scaling.pairs)
+    elif preconditioned:
+        extra = (flat.tree(state.preconditioned_grad), state.squared_length)
     return StoredDirection(
         direction=flat.tree(direction.vector),
         slope=direction.slope,

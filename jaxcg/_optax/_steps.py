@@ -78,8 +78,7 @@ def cg(
         )
         new = domain.restrict(point.x, point.grad, rule.next_direction(last, step))
         outcome = outcome._replace(status=start.status)
-        high_accuracy = rule.needs_high_accuracy(new)
-        outcome = origin.search(outcome, new.vector, new.guess, new.unit, high_accuracy)
+        outcome = origin.search(outcome, new.vector, new.guess, new.unit, new.needs_high_accuracy)
         new = domain.as_taken(point.x, point.grad, outcome.step, new)
         again = (outcome.step == 0) & ~new.is_fresh
         # A step that was too long for one direction says nothing about another.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._direction._warm_start import Curvature
+from jaxcg._direction._state import Curvature
 
 
 def check(curvature: Any) -> Curvature | None:

@@ -53,7 +53,7 @@ def solve(
         packed, result, grad_norm, phase = run_stretch(packed, limit)
         following = _stages.name_of(int(phase))
         if following is not None and deadline.seconds_left <= 0:
-            result, following = _out_of_time(result), None
+            result, following = dataclasses.replace(result, status=out_of_time(result.status)), None
         if line is not None:
             line.draw(result, grad_norm)
         if following is None:
@@ -65,10 +65,9 @@ def solve(
             stage, length = following, _FIRST_EFFORT
 
 
-def _out_of_time(result: Result) -> Result:
-    """The result with that status. It compiles nothing, which would take longer than a stretch."""
-    code = np.full(result.status.shape, Status.MAX_TIME, result.status.dtype)
-    return dataclasses.replace(result, status=jax.device_put(code, result.status.sharding))
+def out_of_time(status: Array) -> Array:
+    """`MAX_TIME` in place of this status. It compiles nothing, which would overrun the limit."""
+    return jax.device_put(np.full(status.shape, Status.MAX_TIME, status.dtype), status.sharding)
 
 
 def pace(counts: Any, before: int, began: float, deadline: _clock.Deadline) -> tuple[int, int]:

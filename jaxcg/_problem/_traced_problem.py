@@ -20,7 +20,7 @@ from jaxcg._core._iteration import Iteration
 from jaxcg._core._loop import Loop
 from jaxcg._core._state import DONE, FINISHING, Summary
 from jaxcg._curvature._dense import MOST_VARIABLES
-from jaxcg._direction import _warm_start
+from jaxcg._direction._state import long_memory_of
 from jaxcg._finish import _finish
 from jaxcg._problem import (
     _bounds,
@@ -157,7 +157,7 @@ class TracedProblem:
             zero = _sharding.typed_like(x, jnp.zeros((), _vectors.scalar_dtype((x, value))))
             iteration, curvature = self.iteration(x), None
             if self.options.keeps_curvature:
-                empty = _warm_start.learnt(iteration.direction_rule.init(x, zero))
+                empty = iteration.direction_rule.init(x, zero).curvature
                 curvature = _curvature.conform(self.options.curvature, empty)
             summary = iteration.init(x, aux, zero, curvature)
             if self.stage_names(variables)[0] == FINISH:
@@ -187,6 +187,7 @@ class TracedProblem:
 
 def result_of(state: Summary, unpack: Callable[[Vector], Any], value_dtype: Any) -> Result:
     point, history = state.iterate, None
+    is_shown = (state.phase == DONE) | (state.status == int(Status.MAX_TIME))
     if state.history is not None:
         with _cache.without_debug_checks():
             history = History(*jnp.unstack(state.history, axis=-1))
@@ -195,7 +196,7 @@ def result_of(state: Summary, unpack: Callable[[Vector], Any], value_dtype: Any)
         fun=point.value.astype(value_dtype),
         jac=unpack(point.gradient),
         aux=point.aux,
-        status=jnp.where(state.phase == DONE, state.status, int(Status.RUNNING)),
+        status=jnp.where(is_shown, state.status, int(Status.RUNNING)),
         nit=state.nit,
         nfev=state.nfev,
         njev=state.njev,
@@ -329,7 +330,7 @@ def trace_problem(
             options, strategy=strategy, preconditioner=None, jac=None, x_scale=x_scale
         ),
         frame if options.callback else None,
-        _warm_start.long_memory_of(options.curvature) if options.curvature else None,
+        long_memory_of(options.curvature) if options.curvature else None,
         frame.manifolds.kinds if frame.manifolds else None,
     )
     return problem, variables

@@ -19,7 +19,7 @@ from jaxcg._base import _cache, _device
 from jaxcg._base._status import Status
 from jaxcg._base._structure import static_field
 from jaxcg._core._point import Trial
-from jaxcg._core._state import DONE, FINISHING, SolveState, Summary
+from jaxcg._core._state import DONE, FINISHING, RETURNED, STOPPED, SolveState, Summary
 from jaxcg._core._stepper import Solve, Stepper
 from jaxcg._finish import _finish
 from jaxcg._problem import _bounds, _user_rules
@@ -207,7 +207,7 @@ def _finish_search(setup: _Setup, solve: Solve) -> tuple[Solve, Array]:
 def _resume(setup: _Setup, solve: Solve, ending: Array) -> tuple[Solve, Array]:
     stepper, state = setup.stepper(solve.state.iterate.x), solve.state
     stop = (ending != int(Status.RUNNING)) & (state.status != int(Status.CONVERGED))
-    status = jnp.where(stop, ending, state.status)
-    state = state._replace(status=status, paused=jnp.ones_like(state.paused))
+    phase = jnp.where(stop & (state.phase != RETURNED), STOPPED, state.phase)
+    state = state._replace(status=jnp.where(stop, ending, state.status), phase=phase)
     solve = stepper.resume(solve._replace(state=state))
     return solve, stepper.next_point(solve)[0]

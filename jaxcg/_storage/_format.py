@@ -17,13 +17,9 @@ from jaxcg._core import _progress
 from jaxcg._core._divergence import StartingPoint
 from jaxcg._core._point import EvaluatedPoint
 from jaxcg._core._state import DONE, ITERATING, BestPoint, SolveState, Summary
-from jaxcg._direction._conjugate_gradient import ConjugateGradientState
-from jaxcg._direction._diagonal import DiagonalScaling
-from jaxcg._direction._history import PairHistory
-from jaxcg._direction._lbfgs import LbfgsState
-from jaxcg._direction._restart import RestartState
+from jaxcg._direction import _state
 from jaxcg._direction._rule import Direction
-from jaxcg._direction._scaled import ScaledState
+from jaxcg._direction._state import Curvature, RestartState, RuleState
 from jaxcg.linesearch._conditions import HagerZhangState
 from jaxcg.linesearch._state import SearchMemory
 
@@ -43,13 +39,13 @@ START = _names("start.", "value gradient_norm size")
 BEST = _names("best.", "x value")
 DIRECTION = _names("direction.", "vector unit slope guess is_fresh")
 CONJUGACY = _names("direction.", "iterations preconditioned_gradient squared_length")
-PAIRS = _names("curvature.", "steps changes inverse diagonal projection pairs")
-SUMS = _names("curvature.", "step_sums change_sums summed_pairs")
+LEARNT = "curvature."  # The keys of a `Curvature` follow it: the rule's own.
+PAIRS, SUMS = ([LEARNT + key for key in keys] for keys in (_state.PAIRS, _state.SUMS))
 GAMMAS, SCALES = "curvature.gammas", "curvature.scales"
-KEPT = "kept_curvature."  # The keys of `result.curvature` follow it.
+KEPT = "kept_curvature."  # Likewise, for `result.curvature`.
 HAGER_ZHANG = _names("line_search.", "weight average approximate descent")
 
-_CONTROL = _names("step.", "phase paused status noise last_value least_gain")
+_CONTROL = _names("step.", "phase status noise last_value least_gain")
 _INVARIANT_LENGTH = "step.invariant_length"  # The last field of a `StartingPoint`.
 _MAX_EVALS = "step.max_evals"
 FINISH = "step.finish"  # The arrays of the finish, if the solve has one.
@@ -71,34 +67,29 @@ def named(*groups: tuple[list[str], Any]) -> Parts:
 def to_parts(run: SolveState) -> Parts:
     """The state's own arrays. Those of a state from `jax.eval_shape` need be no more than types."""
     *direction, rule, _ = run.direction
-    kept = run.curvature or {}
-    learnt: list[tuple[list[str], Any]] = []
-    if isinstance(rule, LbfgsState):
-        learnt = [
-            (PAIRS, rule.history),
-            (SUMS, rule.scaling),
-            ([GAMMAS], [rule.gammas and [*rule.gammas]]),
-        ]
-    else:
-        if isinstance(rule, ScaledState):
-            learnt, rule = [([SCALES], [rule.scales]), (SUMS, rule.scaling)], rule.inner
-        learnt.append((CONJUGACY, (rule.iterations, rule.preconditioned_grad, rule.squared_length)))
-    return named(
-        *((POINT, run.iterate), (COUNTS, (run.nit, run.nfev, run.njev, run.history))),
-        *(
-            ([*START, _INVARIANT_LENGTH], run.start),
-            (BEST, run.best),
-            (DIRECTION, direction),
-            *learnt,
-        ),
-        (HAGER_ZHANG, run.search_memory.rule_state),
+    parts = named(
+        (POINT, run.iterate),
+        (COUNTS, (run.nit, run.nfev, run.njev, run.history)),
         (["status"], [_final_status(run)]),
-        ([KEPT + name for name in kept], [[*a] if type(a) is tuple else a for a in kept.values()]),
-        (_CONTROL, (run.phase, run.paused, run.status, run.noise, run.last_value, run.least_gain)),
-        *((_SEARCH, run.search_memory[:-1]), ([FINISH], [run.finish and [*run.finish]])),
-        ([_MAX_EVALS], [run.max_evals]),
-        *((_RESTART, rule.restart), (_PROGRESS, run.progress)),
+        ([*START, _INVARIANT_LENGTH], run.start),
+        (BEST, run.best),
+        (DIRECTION, direction),
+        (CONJUGACY, (rule.iterations, rule.preconditioned_grad, rule.squared_length)),
+        (HAGER_ZHANG, run.search_memory.rule_state),
+        (_CONTROL, (run.phase, run.status, run.noise, run.last_value, run.least_gain)),
+        (_SEARCH, run.search_memory[:-1]),
+        (_RESTART, rule.restart),
+        (_PROGRESS, run.progress),
+        ([FINISH, _MAX_EVALS], [run.finish and [*run.finish], run.max_evals]),
     )
+    for prefix, curvature in ((LEARNT, rule.curvature), (KEPT, run.curvature or {})):
+        parts |= {prefix + k: [*v] if type(v) is tuple else v for k, v in curvature.items()}
+    return parts
+
+
+def _curvature(parts: Mapping[str, Any], prefix: str) -> Curvature:
+    own = {name.removeprefix(prefix): parts[name] for name in parts if name.startswith(prefix)}
+    return {key: tuple(part) if type(part) is list else part for key, part in own.items()}
 
 
 def _final_status(run: SolveState) -> Any:
@@ -112,32 +103,18 @@ def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState
     step = {*_CONTROL, _MAX_EVALS, _INVARIANT_LENGTH, *_SEARCH, *_RESTART, *_PROGRESS}
     stored = {name for name in parts if not is_durable(name)}
     if step_version != STEP_VERSION or step != stored - {FINISH}:
-        parts = {name: part for name, part in parts.items() if is_durable(name)} | _fresh_step(
-            parts
-        )
-
+        durable = {name: part for name, part in parts.items() if is_durable(name)}
+        parts = durable | _fresh_step(parts)
     if (history := parts.get("history")) is not None:
         parts = {**parts, "history": _with_all_columns(history)}
 
     def read(names: list[str]) -> list[Any]:
         return [parts.get(name) for name in names]
 
-    restart = RestartState(*read(_RESTART))
-    sums = DiagonalScaling(*read(SUMS)) if SUMS[0] in parts else None
-    if PAIRS[0] in parts:
-        gammas = tuple(parts[GAMMAS]) if GAMMAS in parts else None
-        rule: Any = LbfgsState(PairHistory(*read(PAIRS)), sums, restart, gammas)
-    else:
-        iterations, *preconditioned = read(CONJUGACY)
-        rule = ConjugateGradientState(iterations, restart, *preconditioned)
-        rule = rule if sums is None else ScaledState(parts[SCALES], sums, rule)
-    kept = {
-        name.removeprefix(KEPT): tuple(part) if type(part) is list else part
-        for name, part in parts.items()
-        if name.startswith(KEPT)
-    }
+    rule = RuleState(RestartState(*read(_RESTART)), *read(CONJUGACY))
+    rule, kept = rule.with_curvature(_curvature(parts, LEARNT)), _curvature(parts, KEPT)
     line_search = HagerZhangState(*read(HAGER_ZHANG)) if HAGER_ZHANG[0] in parts else ()
-    phase, paused, status, *of_finish = read(_CONTROL)
+    phase, status, *of_finish = read(_CONTROL)
     point, start = EvaluatedPoint(*read(POINT)), StartingPoint(*read([*START, _INVARIANT_LENGTH]))
     return SolveState(
         *Summary._make([point, start, phase, status, *read(COUNTS), kept or None, *of_finish]),
@@ -145,7 +122,6 @@ def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState
         search_memory=SearchMemory._make([*read(_SEARCH), line_search]),
         progress=_progress.Progress(*read(_PROGRESS)),
         best=BestPoint(*read(BEST)),
-        paused=paused,
         finish=tuple(parts.get(FINISH, ())) or None,
         max_evals=parts[_MAX_EVALS],
     )
@@ -164,7 +140,7 @@ def _fresh_step(parts: Mapping[str, Any]) -> Parts:
     zero, count = jnp.zeros_like(point.value), jnp.zeros_like(status)
     phase = jnp.where(status == int(Status.RUNNING), count + ITERATING, DONE)
     return named(
-        (_CONTROL, (phase, count > 0, status, zero, zero + jnp.inf, zero + jnp.inf)),
+        (_CONTROL, (phase, status, zero, zero + jnp.inf, zero + jnp.inf)),
         (_SEARCH, (point.value, jnp.abs(parts["start.value"]), zero, zero + jnp.inf)),
         ([_INVARIANT_LENGTH], [zero]),
         ([_MAX_EVALS], [parts["nfev"] + 1]),  # A solve that met the limit left at most one unspent.

@@ -4,10 +4,12 @@ A pickle names the module of each class in it. Public classes and functions give
 which never change, and which `help` shows too. A `State` and a `Solver` name no other class of
 ours: one holds the parts of format 3, and the other its keywords.
 
-The names that earlier releases used are provided here. Their tuples are read by position alone, so
-a class that is still there serves as it is. If its fields are to change, rename it.
+Pickles of earlier releases name private modules and classes. Those that are gone are supplied here,
+when a pickle first asks for them. Its named tuples are read by position alone.
 """
 
+import importlib.abc
+import importlib.machinery
 import sys
 import types
 from collections.abc import Callable
@@ -16,12 +18,13 @@ from typing import Any
 from jaxcg._base._result import History, Result
 from jaxcg._base._status import Status
 from jaxcg._base._structure import Structure
+from jaxcg._core._point import EvaluatedPoint
 from jaxcg._optax import _states
 from jaxcg._problem import _options
 from jaxcg._problem._manifolds import Manifolds
 from jaxcg._problem._monitor import Callback
 from jaxcg._problem._variables import Frame
-from jaxcg._solver import UPGRADES, Solver, State
+from jaxcg._solver import Solver, State
 from jaxcg._storage import _format, _release_1, _release_2
 from jaxcg.linesearch._conditions import HagerZhangState
 from jaxcg.methods._restart import Restart
@@ -34,6 +37,7 @@ def _stand_in(build: Callable[..., Any]) -> type:
     return type("StandIn", (), {"__new__": lambda _, *fields: build(*fields)})
 
 
+_TUPLE = _stand_in(lambda *fields: fields)
 _OPTAX_STATES = ("CGState", "ScaleByCGState", "ScaleByWolfeLinesearchState")
 _RELEASE_1: dict[str, dict[str, Any]] = {
     "_diagonal": {"Spread": _states.StoredScaling},
@@ -53,15 +57,34 @@ _RELEASE_1: dict[str, dict[str, Any]] = {
     "_structure": {"Structure": Structure},
     "_variables": {"Frame": Frame},
     "linesearch._conditions": {"_Allowance": HagerZhangState},
+    "linesearch._interpolate": {"Point": _TUPLE},
     "linesearch._machine": {"Search": _release_1.Search},
 }
-_TUPLE = _stand_in(lambda *fields: fields)
 _RELEASE_2: dict[str, dict[str, Any]] = {
     "_core._divergence": {"Start": _TUPLE},
+    "_core._point": {"EvaluatedPoint": EvaluatedPoint},
     "_core._progress": {"ProgressState": _TUPLE},
     "_core._state": {"IterationState": _stand_in(_release_2.from_pickle)},
     "_core._stationarity": {"StationarityMemory": _TUPLE},
+    "_direction._conjugate_gradient": {"ConjugateGradientState": _TUPLE},
+    "_direction._diagonal": {"DiagonalScaling": _TUPLE},
+    "_direction._history": {"PairHistory": _TUPLE},
+    "_direction._lbfgs": {"LbfgsState": _TUPLE},
+    "_direction._restart": {"RestartState": _TUPLE},
+    "_direction._scaled": {"ScaledState": _TUPLE},
 }
+_OLD_NAMES = {f"jaxcg.{module}": names for module, names in (_RELEASE_1 | _RELEASE_2).items()}
+
+
+class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """The modules that are gone. Python asks this only after it has looked for their files."""
+
+    def find_spec(self, name: str, *_: Any, **__: Any) -> importlib.machinery.ModuleSpec | None:
+        is_old = name in _OLD_NAMES
+        return importlib.machinery.ModuleSpec(name, self, is_package=True) if is_old else None
+
+    def exec_module(self, module: types.ModuleType) -> None:
+        vars(module).update(_OLD_NAMES[module.__name__])
 
 
 def _fields_of(frame: Frame) -> tuple[Any, ...]:
@@ -104,9 +127,8 @@ def _solver_to_pickle(solver: Solver) -> dict[str, Any]:
 
 
 def _solver_from_pickle(solver: Solver, stored: dict[str, Any]) -> None:
-    vars(solver).update(
-        {"_bounds": None, "_manifold": None} | stored
-    )  # Early releases had neither.
+    vars(solver).update(_bounds=None, _manifold=None)  # Early releases had neither.
+    vars(solver).update(stored)
     if "_keywords" in stored:
         solver._options = _options.options(**stored["_keywords"])
 
@@ -115,9 +137,9 @@ def register_names() -> None:
     for module in map(sys.modules.__getitem__, _PUBLIC):
         for public in filter(callable, map(vars(module).get, module.__all__)):
             public.__module__ = module.__name__
-    for suffix, names in (*_RELEASE_1.items(), *_RELEASE_2.items()):
-        name = f"jaxcg.{suffix}"
-        vars(sys.modules.setdefault(name, types.ModuleType(name))).update(names)
+    sys.meta_path.append(_OldModules())
+    for name in _OLD_NAMES.keys() & sys.modules.keys():  # These modules are still there.
+        present = vars(sys.modules[name])
+        present.update(_OLD_NAMES[name] | present)
     State.__getstate__, State.__setstate__ = _state_to_pickle, _state_from_pickle  # type: ignore
     Solver.__getstate__, Solver.__setstate__ = _solver_to_pickle, _solver_from_pickle  # type: ignore
-    UPGRADES.append(_release_1.with_scales_like)

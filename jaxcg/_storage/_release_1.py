@@ -17,8 +17,6 @@ from jaxcg._base import _vectors
 from jaxcg._base._status import Status
 from jaxcg._core._state import SolveState
 from jaxcg._direction import _diagonal
-from jaxcg._direction._conjugate_gradient import ConjugateGradientState
-from jaxcg._direction._scaled import ScaledState
 from jaxcg._optax._states import StoredDirection, StoredHistory, StoredScaling
 from jaxcg._storage import _format
 from jaxcg._storage._format import Parts
@@ -75,15 +73,15 @@ def with_scales_like(run: SolveState, like: SolveState) -> SolveState:
     Without memory, `"auto"` of this release had none. Nor had a named method, up to release 1.1.2.
     Some named methods then also had Hager and Zhang's search, whose averages are no longer needed.
     """
-    direction, wanted = run.direction, like.direction.state
-    if not isinstance(wanted, ScaledState):
+    direction, state = run.direction, run.direction.state
+    if like.direction.state.scales is None:
         return run
     if not like.search_memory.rule_state:
         run = run._replace(search_memory=run.search_memory._replace(rule_state=()))
-    if not isinstance(direction.state, ConjugateGradientState):
+    if state.curvature:
         return run
     sums = _diagonal.init(direction.vector, jnp.zeros_like(direction.slope))
-    state = ScaledState(_vectors.ones_like(direction.vector), sums, direction.state)
+    state = state._replace(scales=_vectors.ones_like(direction.vector), scaling=sums)
     return run._replace(direction=direction._replace(state=state))
 
 

@@ -2,6 +2,8 @@
 
 import pathlib
 import pickle
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -176,3 +178,11 @@ def test_a_file_with_only_the_bits_of_an_unpickled_state_loads():
     assert (loaded.nit, loaded.status) == (STEPS, Status.RUNNING)
     np.testing.assert_allclose(loaded.fun, valley(loaded.x), rtol=1e-4)
     assert SOLVERS["auto"].step(loaded).fun < loaded.fun
+
+
+def test_importing_the_package_adds_no_module_of_an_earlier_release():
+    listing = (
+        "import sys, jaxcg\n"
+        "print([n for n, m in sys.modules.items() if 'jaxcg' in n and not hasattr(m, '__file__')])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", listing], text=True).strip() == "[]"

@@ -201,7 +201,7 @@ def _go_on(
             run = run._replace(curvature={})
         if not first.search_memory.rule_state:  # What another kind of search has noted is no use.
             run = run._replace(search_memory=run.search_memory._replace(rule_state=()))
-        if _form(run) != _form(first):
+        if not _checks.have_same_form(run, first, with_types=True):
             raise ValueError(_MISFIT)
         is_out_of_time = run.status == int(Status.MAX_TIME)
         run = run._replace(status=jnp.where(is_out_of_time, int(Status.RUNNING), run.status))
@@ -281,10 +281,6 @@ def _advance(problem: TracedProblem, run: SolveState, wanted: _stages.Wanted) ->
         new = iterate(run)
     problem.close_progress_line(run.summary, new.summary)
     return new
-
-
-def _form(run: SolveState) -> Any:
-    return jax.tree.structure(run), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(run)]
 
 
 def _map_vectors(convert: Callable[[Vector], Vector], run: SolveState) -> SolveState:

@@ -18,7 +18,6 @@ from jaxcg._base import (
     _cost,
     _display,
     _jaxpr,
-    _modulus,
     _precision,
     _sharding,
     _traced,
@@ -170,10 +169,10 @@ class Solution:
     def errors(self, samples: Array | None = None) -> Errors:
         """With `stderr` as a list of variables. By default each residual is a sample."""
         dtype, program = _vectors.scalar_dtype(self.variables), self.fun.program
-        smooth = dataclasses.replace(program, jaxpr=_modulus.smooth(program.jaxpr))
+        smooth = self.fun.rewritten(_jaxpr.with_smooth_moduli)
 
         def fun(x: Array) -> Array:
-            output = Traced(self.fun.constants, smooth)(_vectors.unflatten(x, self.variables))[0]
+            output = smooth(_vectors.unflatten(x, self.variables))[0]
             return _sharding.whole(output.astype(dtype))
 
         with _sharding.mesh_context(self.variables), _precision.using(program.precision):

@@ -20,9 +20,7 @@ T = TypeVar("T")
 _SUSPECT = 1e-3  # A likelihood's scaled curvature below this may be that of a symmetry.
 _INVOLVED = 0.05  # The share of a variance, from a doubtful direction, that makes it doubtful too.
 _ROUNDING = 4.0  # Times eps, a relative step that says nothing against a fit, however exact it is.
-_RICHARDSON_STEPS = (
-    2  # Each gains two digits or more, since the known curvatures are within 1% of 1.
-)
+_RICHARDSON_STEPS = 2  # Each gains two digits, since the known curvatures are within 1% of 1.
 
 
 class Errors(NamedTuple):
@@ -139,7 +137,7 @@ def _invert(hessian_near: HessianNear, grad: Array, suspect: float, at: Point) -
 def _frozen(function: Callable[[], T]) -> T:
     """What the function returns. Nothing that it reads is differentiated."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    outputs = _jaxpr.evaluate(closed.jaxpr, [], lax.stop_gradient(closed.consts))
+    outputs = _jaxpr.evaluate(_jaxpr.unwrapped(closed), [], lax.stop_gradient(closed.consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 

@@ -11,8 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcg._autodiff import _failure
 from jaxcg._autodiff._failure import is_absent
-from jaxcg._base import _jaxpr, _modulus, _vectors
-from jaxcg._base._traced import Traced
+from jaxcg._base import _jaxpr, _vectors
 from jaxcg._base._vectors import Vector
 from jaxcg._curvature._products import Operator
 from jaxcg._problem._objective import FORWARD, REVERSE, TracedObjective
@@ -38,9 +37,7 @@ class Sensitivity:
     def of(cls, objective: TracedObjective, tangent: TracedObjective) -> "Sensitivity":
         constants, tangents = jax.tree.leaves(objective), jax.tree.leaves(tangent)
         moving = [index for index, leaf in enumerate(tangents) if not is_absent(leaf)]
-        program = objective.fun.program
-        program = dataclasses.replace(program, jaxpr=_modulus.smooth(program.jaxpr))
-        objective = dataclasses.replace(objective, fun=Traced(objective.fun.constants, program))
+        objective = objective.smoothed()
         return cls(objective, moving, [constants[i] for i in moving], [tangents[i] for i in moving])
 
     def gradient(self, x: Vector) -> Vector:

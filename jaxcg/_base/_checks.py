@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Callable, Collection
 from typing import Any
 
+import chex
 import jax
 import numpy as np
 
@@ -95,6 +96,17 @@ def integers_fit(name: str, leaf: Any) -> None:
                 "Subtract an origin or change the units in NumPy first, as in (t - t[0]) / 1000, "
                 'or call jax.config.update("jax_enable_x64", True).'
             )
+
+
+def have_same_form(tree: Any, other: Any, with_types: bool = False) -> bool:
+    """Whether two trees of arrays have one structure and the same shapes."""
+    try:
+        chex.assert_trees_all_equal_shapes(tree, other)
+        if with_types:
+            chex.assert_trees_all_equal_dtypes(tree, other)
+    except AssertionError:
+        return False
+    return True
 
 
 def spelling(name: str) -> str:

@@ -7,9 +7,9 @@ needs no timing, so the same program always gets the same estimate.
 import math
 from typing import Any
 
-import jax
 from jax import lax
 
+from jaxcg._base import _jaxpr
 from jaxcg._base._jaxpr import STANDARD_PRIMITIVES, Jaxpr, JaxprEqn, bodies, high_level_operation
 
 _FREE = ("broadcast_in_dim", "reshape", "squeeze", "stop_gradient")
@@ -43,7 +43,7 @@ def _parts(equation: JaxprEqn) -> list[Jaxpr]:
     """The programs that an equation runs."""
     if (operation := high_level_operation(equation)) is None:
         return list(bodies(equation))
-    return [jax.make_jaxpr(operation.expand)(*operation.in_avals).jaxpr]
+    return [_jaxpr.of(operation.expand, *operation.in_avals)]
 
 
 def _equation_cost(equation: JaxprEqn) -> int:

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from jaxcg._base import _jaxpr
-from jaxcg._base._jaxpr import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, evaluate
+from jaxcg._base._jaxpr import JaxprEqn, Literal, Var, evaluate
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype)
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -82,7 +82,7 @@ class _Reader:
         self.custom_rules = self.user_objects = self.while_loop = False
 
     def read_program(self, program: Any) -> None:
-        jaxpr = program.jaxpr if isinstance(program, ClosedJaxpr) else program
+        jaxpr = _jaxpr.unwrapped(program)
         self.read(tuple(getattr(program, "consts", ())))
         numbers: dict[Any, int] = {}
 
@@ -149,7 +149,7 @@ class _Reader:
             self._read_array(value)
         elif isinstance(value, _PLAIN):
             self.words.append(repr(value))
-        elif isinstance(value, (Jaxpr, ClosedJaxpr)):
+        elif isinstance(value, _jaxpr.PROGRAMS):
             self.read_program(value)
         elif isinstance(value, (tuple, list, dict)):
             self.words.append(f"{type(value).__name__}:{len(value)}")
@@ -196,13 +196,13 @@ class _Reader:
             self.objects.append(_Identity(value))
 
 
-def _derivative(equation: JaxprEqn) -> ClosedJaxpr:
+def _derivative(equation: JaxprEqn) -> Any:
     """The program of a custom function's derivative with respect to all of its arguments."""
     count, types = equation.params["num_consts"], [atom.aval for atom in equation.invars]
     inputs: list[Any] = [Var(aval) for aval in types]
     outputs = [Var(variable.aval) for variable in equation.outvars]
     alone = equation.replace(invars=inputs, outvars=outputs)
-    jaxpr = equation.params["call_jaxpr"].jaxpr.replace(
+    jaxpr = _jaxpr.unwrapped(equation.params["call_jaxpr"]).replace(
         constvars=[], invars=inputs, outvars=outputs, eqns=[alone], effects=equation.effects
     )
 

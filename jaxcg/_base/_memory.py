@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax import lax
 
+from jaxcg._base import _jaxpr
 from jaxcg._base._jaxpr import Jaxpr, Var, bodies
 
 # A prime, so that only an array that `vmap` has widened has a multiple of this many entries.
@@ -28,7 +29,7 @@ def per_lane(function: Callable[..., Any], *arguments: Any) -> int:
     def widened(*arguments: Any) -> Any:
         return jax.vmap(function)(*jax.tree.map(lambda a: lax.broadcast(a, (_WIDTH,)), arguments))
 
-    return _peak(jax.make_jaxpr(widened)(*arguments).jaxpr) // _WIDTH
+    return _peak(_jaxpr.of(widened, *arguments)) // _WIDTH
 
 
 def _peak(jaxpr: Jaxpr) -> int:

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxcg._base import _checks, _precision
 from jaxcg._base._fingerprint import Fingerprint, fingerprint, value_of
-from jaxcg._base._jaxpr import ClosedJaxpr, Jaxpr, Literal, Var, evaluate
+from jaxcg._base._jaxpr import Jaxpr, Literal, Var, evaluate, unwrapped
 from jaxcg._base._structure import Structure, static_field
 from jaxcg._base._vectors import Tree
 
@@ -77,6 +77,10 @@ class Traced:
         inputs = [*self.constants[:at], *jax.tree.leaves(x), *self.constants[at:]]
         with _precision.using(program.precision):
             return program.output.unflatten(_precision.evaluate(program.jaxpr, inputs))
+
+    def rewritten(self, rewrite: Callable[[Jaxpr], Jaxpr]) -> "Traced":
+        program = dataclasses.replace(self.program, jaxpr=rewrite(self.program.jaxpr))
+        return Traced(self.constants, program)
 
     @property
     def output_types(self) -> Any:
@@ -163,19 +167,19 @@ def _trace(
         closed = jax.make_jaxpr(objective)(x, data)
     if any(isinstance(constant, jax.Ref) for constant in closed.consts):
         closed = _on_copies_of_refs(closed, x, data)
-    jaxpr, literals = _with_explicit_constants(closed.jaxpr)
+    jaxpr, literals = _with_explicit_constants(unwrapped(closed))
     program = Program(jaxpr, len(closed.consts), outputs.pop(), precision)
     return Traced([*closed.consts, *data, *literals], program)
 
 
-def _on_copies_of_refs(closed: ClosedJaxpr, x: Tree, data: list[Any]) -> ClosedJaxpr:
+def _on_copies_of_refs(closed: Any, x: Tree, data: list[Any]) -> Any:
     """The same program, in which each `jax.Ref` starts every call from its present value."""
     values = [c[...] if isinstance(c, jax.Ref) else None for c in closed.consts]
 
     def call(x: Tree, data: list[Any]) -> list[Any]:
         pairs = zip(closed.consts, values, strict=True)
         constants = [c if value is None else jax.new_ref(value) for c, value in pairs]
-        return evaluate(closed.jaxpr, jax.tree.leaves((x, data)), constants)
+        return evaluate(unwrapped(closed), jax.tree.leaves((x, data)), constants)
 
     return jax.make_jaxpr(call)(x, data)
 

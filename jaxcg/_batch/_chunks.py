@@ -36,7 +36,7 @@ def solve(
     """The results of the problems that own the rows of `data`, on at most this many threads."""
     size, rows = len(data[0]), list(map(_schedule.row_type, data))
     footprint = _cache.shapes(_footprint.measure, plan.setup, rows, owner=owner)
-    sizes = _sizes.choose(plan.wish, device, footprint, size, threads)
+    sizes = _sizes.choose(plan.requested, device, footprint, size, threads)
     chunks = _Chunks(plan, data, device, sizes, Bar(size, 1, size) if progress else None, owner)
     parts = _threads.run(chunks.solve, range(0, size, sizes.length), sizes.threads)
     result = jax.tree.map(_join, *parts)

@@ -49,14 +49,16 @@ def solve(
     fun: Callable[..., Any],
     problems: Problems,
     settings: tuple[Options, Any],
-    wish: Schedule,
+    requested: Schedule,
     progress: bool,
 ) -> Result:
     """The results in order. `settings` are the options and those of derivatives."""
 
     def plan_on_device(own: list[Array], inputs: tuple[Problems, Any]) -> Plan:
         shared, (options, derivatives) = inputs
-        plan = _schedule.plan(fun, dataclasses.replace(shared, own=own), options, derivatives, wish)
+        plan = _schedule.plan(
+            fun, dataclasses.replace(shared, own=own), options, derivatives, requested
+        )
         return jax.tree.map(jnp.asarray, plan)
 
     # The objective is traced inside `shard_map`, since the mesh is part of every type there.

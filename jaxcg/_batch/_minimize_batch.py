@@ -90,13 +90,15 @@ def minimize_batch(
     settings = dataclasses.replace(settings, curvature=None)  # Each problem has its own.
     progress = _checks.flag("progress", progress) and problems.size > 0
     spread_over = _devices.choose_mesh(mesh, problems)
-    wish = _schedule.schedule(schedule, lanes)
+    requested = _schedule.schedule(schedule, lanes)
     problems = _starts.on_manifolds(fun, problems, settings, manifold)
 
     if spread_over is not None and problems.size:
-        result = _devices.solve(spread_over, fun, problems, (settings, derivatives), wish, progress)
+        result = _devices.solve(
+            spread_over, fun, problems, (settings, derivatives), requested, progress
+        )
     else:
-        plan = _schedule.plan(fun, problems, settings, derivatives, wish)
+        plan = _schedule.plan(fun, problems, settings, derivatives, requested)
         # The user's callback need not be safe to call from several threads.
         threads = threads if settings.callback is None else 1
         result = _program.solve(plan, problems.own, threads, progress, plan.owner(fun))

@@ -91,7 +91,7 @@ class Plan:
 
     setup: Traced  # From a problem's rows to that problem and its start.
     derivatives: Any
-    wish: Schedule = static_field()
+    requested: Schedule = static_field()
 
     def owner(self, fun: Any) -> Any:
         """As `TracedProblem.owner`."""
@@ -114,7 +114,7 @@ class Plan:
             return result
 
         def solve_for(target: Target) -> Result:
-            lanes = choose_lanes(self.wish, target, footprint, size)
+            lanes = choose_lanes(self.requested, target, footprint, size)
             if size == 0 or (lanes is None and footprint.is_sharded):
                 return lax.map(solve_one, (jnp.arange(size, dtype=jnp.int32), rows))
             return _in_passes(Batch(setup, rows, report), lanes and min(lanes, size), target.is_cpu)
@@ -125,7 +125,7 @@ class Plan:
         with _sharding.mesh_context((self, data)):
             footprint = _footprint.measure(setup, list(map(row_type, rows)))
             first, *others = (functools.partial(solve_for, target) for target in targets)
-            if others and choose_lanes(self.wish, targets[1], footprint, size):
+            if others and choose_lanes(self.requested, targets[1], footprint, size):
                 results = lax.platform_dependent(cpu=first, default=others[0])
             else:
                 results = first()
@@ -159,7 +159,11 @@ def _in_passes(batch: Batch, lanes: int | None, on_cpu: bool) -> Result:
 
 
 def plan(
-    fun: Callable[..., Any], problems: Problems, options: Options, derivatives: Any, wish: Schedule
+    fun: Callable[..., Any],
+    problems: Problems,
+    options: Options,
+    derivatives: Any,
+    requested: Schedule,
 ) -> Plan:
     """Trace the objective for one problem."""
     device = _device.likely(problems)
@@ -173,7 +177,7 @@ def plan(
     with _sharding.mesh_context(problems):
         rows = [row_type(array) for array in problems.own]
     setup = _traced.trace("fun", trace_one, rows, dataclasses.replace(problems, own=[]), options)
-    return Plan(setup, derivatives, wish)
+    return Plan(setup, derivatives, requested)
 
 
 def row_type(array: Any) -> Any:
@@ -184,13 +188,13 @@ def row_type(array: Any) -> Any:
     return jax.ShapeDtypeStruct(array.shape[1:], dtype)
 
 
-def choose_lanes(wish: Schedule, target: Target, problem: Footprint, size: int) -> int | None:
+def choose_lanes(requested: Schedule, target: Target, problem: Footprint, size: int) -> int | None:
     """How many lanes suit a batch of this size; `None` for one problem after another."""
-    if wish.lanes or wish.name == "loop":
-        return wish.lanes
+    if requested.lanes or requested.name == "loop":
+        return requested.lanes
     most = _CPU_LANES if target.is_cpu else _ACCELERATOR_LANES
     lanes = min(most, power_of_two(target.budget // problem.lane))
-    if wish.name == "lanes":
+    if requested.name == "lanes":
         return lanes
     # One sharded problem already occupies all its devices.
     if lanes == 1 or problem.evaluation is None or problem.is_sharded:

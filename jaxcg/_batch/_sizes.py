@@ -29,10 +29,10 @@ class Sizes(NamedTuple):
     threads: int
 
 
-def choose(wish: Schedule, device: Any, problem: Footprint, size: int, threads: int) -> Sizes:
+def choose(requested: Schedule, device: Any, problem: Footprint, size: int, threads: int) -> Sizes:
     """The sizes for a batch of `size` problems, on at most this many threads."""
     target = Target.of(device)
-    lanes = _schedule.choose_lanes(wish, target, problem, size)
+    lanes = _schedule.choose_lanes(requested, target, problem, size)
     uses_threads = target.is_cpu and (lanes or 0) <= FEW_LANES
     capacity = _capacity(size, lanes or 0, uses_threads, target, problem)
     lanes = lanes and min(lanes, capacity, _rounded_up(size, coarsely=not target.is_cpu))

@@ -6,18 +6,19 @@ three times.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array, lax
 
-from jaxcg._base._jaxpr import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jaxcg._base import _jaxpr
 from jaxcg._base._vectors import Vector
 from jaxcg._base._xla import fusion_barrier
 from jaxcg._problem._objective import TracedObjective
 
-_TRIGONOMETRIC = (lax.sin_p, lax.cos_p, lax.tan_p)
+_TRIGONOMETRIC = {"sin": lax.sin, "cos": lax.cos, "tan": lax.tan}
 _SMALL_ARRAY = 1024  # Entries for each lane. Up to this many, an array is cheap to store.
 
 
@@ -34,31 +35,14 @@ class StoringObjective(NamedTuple):
             small = isinstance(leaf, jax.core.Tracer) and leaf.size <= _SMALL_ARRAY
             return fusion_barrier(leaf) if small else leaf
 
-        fun = self.objective.fun
-        program = dataclasses.replace(fun.program, jaxpr=_with_barriers(fun.program.jaxpr))
-        fun = dataclasses.replace(fun, program=program)
+        fun = self.objective.fun.rewritten(functools.partial(_jaxpr.map_equations, _with_barrier))
         value, aux, gradient = dataclasses.replace(self.objective, fun=fun).linearize(x)
         return value, aux, jax.tree.map(store, gradient)
 
 
-def _with_barriers(jaxpr: Jaxpr) -> Jaxpr:
-    """The program with its barriers. If it needs none it stays the object that JAX has cached."""
-    equations = [new for old in jaxpr.eqns for new in _replacement(old)]
-    is_same = list(map(id, equations)) == list(map(id, jaxpr.eqns))
-    return jaxpr if is_same else jaxpr.replace(eqns=equations)
-
-
-def _replacement(equation: JaxprEqn) -> list[JaxprEqn]:
-    """The equation, followed by a barrier if it is trigonometric and its result is small."""
-    if equation.primitive.name == "jit":
-        body = equation.params["jaxpr"]
-        if (new := _with_barriers(body.jaxpr)) is not body.jaxpr:
-            parameters = equation.params | {"jaxpr": ClosedJaxpr(new, body.consts)}
-            return [equation.replace(params=parameters)]
-    if equation.primitive not in _TRIGONOMETRIC:
-        return [equation]
-    result: Any = Var(equation.outvars[0].aval)
-    if result.aval.size > _SMALL_ARRAY:
-        return [equation]
-    barrier = equation.replace(primitive=lax.optimization_barrier_p, invars=[result], params={})
-    return [equation.replace(outvars=[result]), barrier]
+def _with_barrier(equation: _jaxpr.JaxprEqn) -> _jaxpr.JaxprEqn:
+    """The equation, with a barrier after it if it is trigonometric and its result is small."""
+    function, operands = _TRIGONOMETRIC.get(equation.primitive.name), list[Any](equation.invars)
+    if function is None or operands[0].aval.size > _SMALL_ARRAY:
+        return equation
+    return _jaxpr.calling(lambda a: lax.optimization_barrier(function(a)), operands[0], equation)

@@ -38,7 +38,7 @@ _SLOW = 1e-3  # A saddle is left once the damped step gains less than this share
 
 # Rounding leaves a sum of squares with a slope of up to eps √(f Hᵢᵢ). A negative value is no such
 # sum, and its terms are taken to be this many times larger than it is.
-_CANCELLED = 64.0
+_CANCELLATION = 64.0
 _BEYOND_SLOPES, _MOST_NOISE = 16.0, 1e-5  # Of a step's gain and of |f|: between them is noise.
 _HELD = 0.1  # The change in the Hessian up to which the trapezoid rule holds over a step.
 _SHORT = 3 / 8  # The power of eps that is the relative length of a step that shows only noise.
@@ -72,7 +72,7 @@ class State(NamedTuple):
     passes: Array  # Plans in a row that promised no more than the allowance.
     zero_passes: Array  # All such plans, in a row or not, at which the value was only noise.
     is_damped: Array  # For each row of the basis. So is the next.
-    is_excused: Array  # Whether it is soft and has no slope, so that its curvature does not matter.
+    is_ignored: Array  # Whether it is soft and has no slope, so that its curvature does not matter.
     is_newton: Array  # Whether the planned step is Newton's own.
     leaves_saddle: Array
     plan: Plan
@@ -83,7 +83,6 @@ class FewVariables:
     setting: Setting
 
     def least_products(self, x: Vector) -> int:
-        """The products that a round needs to be of any use."""
         return _vectors.dimension(x)
 
     def begin(self, point: EvaluatedPoint, is_prepared: Array) -> State:
@@ -106,10 +105,10 @@ class FewVariables:
             passes=count,
             zero_passes=count,
             is_damped=zeros > 0,
-            is_excused=zeros > 0,
+            is_ignored=zeros > 0,
             is_newton=zero > 0,
             leaves_saddle=zero > 0,
-            plan=Plan(_vectors.zeros_like(point.x), zero, zero, count + int(Status.RUNNING)),
+            plan=Plan.blank(point),
         )
 
     def restart(self, state: State) -> State:
@@ -137,7 +136,6 @@ class FewVariables:
         may_move: Array,
         most_products: Array | int,
     ) -> tuple[State, Array, Array]:
-        """The state after this trial, whether to move there, and the products that it took."""
         new, moves = self._judge(state, summary, trial, product, may_move)
         is_real = state.factored.is_ready
         if _xla.is_for_accelerator():
@@ -160,7 +158,7 @@ class FewVariables:
         """Measure the Hessian at the trial, accept or reject that, and choose the damping."""
         point, is_first = summary.iterate, state.trials == 0
         hessian, is_free = self._measure(state, point, trial, product)
-        change = jnp.where(is_first, jnp.inf, _change(hessian, state.is_excused))
+        change = jnp.where(is_first, jnp.inf, _change(hessian, state.is_ignored))
         step = _flat(point, trial.x) - _flat(point, point.x)
 
         by_values, by_slopes = _plan.fall(point, trial)
@@ -298,7 +296,7 @@ class FewVariables:
         damped_share = _square(rows, self._shift(state, damping)[None])
         is_damped = damped_share > _DAMPED
         is_soft = softness * setting.product_eps**0.5 > 1
-        size = jnp.where(f < 0, _CANCELLED, 1) * abs(f)
+        size = jnp.where(f < 0, _CANCELLATION, 1) * abs(f)
         is_level = abs(slopes) <= setting.gradient_eps * jnp.sqrt(softness) * jnp.sqrt(size)
         slopes = jnp.where((damped_share > flat) & is_soft & is_level, 0, slopes)
         gain, step = jnp.sum(slopes * slopes) / 2, -times(rows.T, slopes)
@@ -335,7 +333,7 @@ class FewVariables:
             passes=passes,
             zero_passes=zero_passes,
             is_damped=is_damped,
-            is_excused=is_level & (is_soft | is_damped),
+            is_ignored=is_level & (is_soft | is_damped),
             is_newton=is_newton,
             leaves_saddle=leaves_saddle,
             plan=Plan(vector, gain, noise, first_of(reasons, otherwise=state.plan.status)),
@@ -356,16 +354,13 @@ class FewVariables:
         return (state.change <= _REPEATED) & (is_settled | is_idle)
 
     def roots(self, state: State) -> Vector:
-        """The square roots of the Hessian's diagonal."""
         return unflatten(jnp.sqrt(abs(state.hessian.diagonal)), state.plan.step)
 
     def is_singular(self, state: State) -> Array:
-        """Whether some direction has no curvature, or none that has repeated."""
         has_changed = _change(state.hessian, ~state.is_free) > _REPEATED
-        return jnp.any(state.is_free & (state.is_damped | (state.is_excused & has_changed)))
+        return jnp.any(state.is_free & (state.is_damped | (state.is_ignored & has_changed)))
 
     def flat_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
-        """The vector's part along the directions that curvature does not hold."""
         rows, inverse = state.factored.basis
         position, slopes = (
             times(inverse, _flat(point, point.x)),
@@ -376,7 +371,7 @@ class FewVariables:
 
     def soft_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
         """Its part along those whose curvature may be no more than rounding."""
-        return _part(state, state.is_excused | state.is_damped, point, vector)
+        return _part(state, state.is_ignored | state.is_damped, point, vector)
 
 
 def _part(state: State, is_kept: Array, point: EvaluatedPoint, vector: Vector) -> Vector:
@@ -394,7 +389,7 @@ def _square(rows: Array, weights: Array) -> Array:
     return jnp.sum(rows * weights * rows, axis=-1)
 
 
-def _change(hessian: Hessian, is_excused: Array) -> Array:
+def _change(hessian: Hessian, is_ignored: Array) -> Array:
     """How far a Hessian is from the last one, which was the identity in its basis."""
     errors = abs(hessian.matrix - Basis.identity(hessian.diagonal).rows)
-    return jnp.max(jnp.where(is_excused[:, None] | is_excused[None], 0, errors), initial=0)
+    return jnp.max(jnp.where(is_ignored[:, None] | is_ignored[None], 0, errors), initial=0)

@@ -1,4 +1,4 @@
-"""The finish: Newton's method, then a look along its flat directions, and then the verdict.
+"""The finish: Newton's method, then a scan along its flat directions, and then the verdict.
 
 Each round makes one evaluation, so the objective has one call site here, and an accelerator can run
 the rounds of many problems side by side. Whatever follows Newton's method pauses the rounds.
@@ -25,11 +25,11 @@ from jaxcg._curvature import _dense, _products
 from jaxcg._curvature._products import Evaluate, Expansion, Operator
 from jaxcg._finish import _lines, _plateau, _verdict
 from jaxcg._finish._few import FewVariables
-from jaxcg._finish._lines import DETOURS, NONE_LEFT, NONE_YET, Lines
+from jaxcg._finish._lines import NONE_LEFT, NONE_YET, RESTARTS, Lines
 from jaxcg._finish._many import ManyVariables
-from jaxcg._finish._plan import Plan, Setting
-from jaxcg._finish._plateau import Look
-from jaxcg._finish._verdict import Claim
+from jaxcg._finish._plan import Newton, Plan, Setting
+from jaxcg._finish._plateau import Scan
+from jaxcg._finish._verdict import Assessment
 
 _CHEAP = 12  # Up to this many variables, a branch would cost more than the products that it skips.
 
@@ -41,10 +41,10 @@ class State(NamedTuple):
     trial: EvaluatedPoint  # The latest.
     paused: Array  # Whether `resume` must run before the next round.
     newton: Any
-    line: Array  # The number of the line or the detour that the look is on.
-    look: Look
-    claim: Claim
-    away: EvaluatedPoint | None  # Where a detour stands. With many variables there is none.
+    line: Array  # The number of the line or the perturbed restart that is under way.
+    scan: Scan
+    assessment: Assessment
+    away: EvaluatedPoint | None  # Where such a restart stands. Many variables have none.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Finish:
 
     iteration: Iteration
     setting: Setting
-    newton: Any  # `FewVariables` or `ManyVariables`.
+    newton: Newton
     expand: Callable[[Vector], Expansion]
     product_cost: int
     is_cheap: bool
@@ -83,8 +83,8 @@ class Finish:
             paused=count > 0,
             newton=newton,
             line=count + NONE_YET,
-            look=_plateau.begin(zero),
-            claim=Claim(count > 0, count > 0, count > 0, zero, zero),
+            scan=_plateau.begin(zero),
+            assessment=Assessment(count > 0, count > 0, count > 0, zero, zero),
             away=blank if isinstance(self.newton, FewVariables) else None,
         )
         return _sharding.typed_like(point.x, state)
@@ -111,7 +111,7 @@ class Finish:
         return self.resume(state)
 
     def round(self, state: State, is_wanted: Array | bool = True) -> State:
-        """Evaluate the next trial, and take Newton's step, or else pause for the look."""
+        """Evaluate the next trial, and take Newton's step, or else pause for the scan."""
         before, domain = state.summary, self.setting.domain
         x = state.target
         grad, (value, aux), hessian = self.expand(x)
@@ -119,14 +119,14 @@ class Finish:
 
         is_going = self.is_due(before) & ~state.paused & is_wanted
         is_start = before.nfev == 0
-        is_looking = _lines.is_line(state.line)
-        counts = (is_looking | self.newton.wants_trial(state.newton)).astype(jnp.int32)
+        is_scanning = _lines.is_line(state.line)
+        counts = (is_scanning | self.newton.wants_trial(state.newton)).astype(jnp.int32)
         summary = before._replace(nfev=before.nfev + counts, njev=before.njev + counts)
         new = state._replace(
             summary=select(is_start, _started(summary, trial), summary), trial=trial
         )
         take_step = functools.partial(self._take_newton_step, new, hessian)
-        is_newton = is_going & ~is_looking & new.summary.iterate.is_finite
+        is_newton = is_going & ~is_scanning & new.summary.iterate.is_finite
         is_newton &= new.summary.nfev <= self.iteration.max_evals - self._evaluations_for_products
         if self.is_cheap:
             new = select(is_newton, take_step(), new)
@@ -140,14 +140,14 @@ class Finish:
 
     def resume(self, state: State) -> State:
         """Act on a pause. A finish that is not paused stays as it is."""
-        looks = state.paused & self.is_due(state.summary)
-        new = self._look(state)
-        new = new._replace(summary=self._checked(state.summary, new.summary, looks))
-        return select(looks, new, state)._replace(paused=jnp.zeros_like(looks))
+        is_due = state.paused & self.is_due(state.summary)
+        new = self._scan(state)
+        new = new._replace(summary=self._checked(state.summary, new.summary, is_due))
+        return select(is_due, new, state)._replace(paused=jnp.zeros_like(is_due))
 
     def _take_newton_step(self, state: State, hessian: Operator) -> State:
         summary, trial, cost = state.summary, state.trial, self.product_cost
-        is_away, may_move = state.line >= DETOURS, summary.nit < self.iteration.max_iter
+        is_away, may_move = state.line >= RESTARTS, summary.nit < self.iteration.max_iter
         left = (self.iteration.max_evals - summary.nfev) // cost if cost else _checks.MAX_COUNT
         from_base = summary._replace(iterate=_base(state))
         newton, moves, products = self.newton.advance(
@@ -157,8 +157,8 @@ class Finish:
             nfev=summary.nfev + cost * products, njev=summary.njev + max(cost, 1) * products
         )
 
-        # A detour becomes the solve's own way once it has got clearly lower.
-        is_lower = _plateau.is_lower(trial.value - summary.iterate.value, state.claim.noise)
+        # A perturbed restart becomes the solve's own way once it has got clearly lower.
+        is_lower = _plateau.is_lower(trial.value - summary.iterate.value, state.assessment.noise)
         joins = is_away & moves & trial.is_finite & is_lower
         summary = select(jnp.where(is_away, joins, moves), _moved(summary, trial), summary)
         # At the limit on iterations, only a point that needs no further step can succeed.
@@ -174,34 +174,38 @@ class Finish:
             away=state.away and select(moves, trial, state.away),
         )
 
-    def _look(self, state: State) -> State:
-        """Begin the look along the flat directions, or go on with it after a trial or a detour."""
+    def _scan(self, state: State) -> State:
+        """Begin the scan along the flat directions, or go on with it after a trial or a restart."""
         summary, point, eps = state.summary, state.summary.iterate, self.setting.fine_eps
-        claim = select(state.line == NONE_YET, self._claim(point, state.newton.plan), state.claim)
-        lines = Lines(self.setting, self.newton, state.newton, point, claim)
-        seen = lines.sighting(state.line, state.trial, summary.start.value)
-        look, finding = _plateau.advance(state.look, seen, eps)
+        assessment = select(
+            state.line == NONE_YET, self._assess(point, state.newton.plan), state.assessment
+        )
+        lines = Lines(self.setting, self.newton, state.newton, point, assessment)
+        seen = lines.observe(state.line, state.trial, summary.start.value)
+        scan, finding = _plateau.advance(state.scan, seen, eps)
         is_on_line = _lines.is_line(state.line)
         finding = jnp.where(is_on_line, finding, _plateau.NOTHING)
         finding = jnp.where(lines.has_returned(_base(state)), finding, _plateau.UNCLEAR)
 
-        stays = is_on_line & (look.stage != _plateau.OVER)
+        stays = is_on_line & (scan.stage != _plateau.OVER)
         line = jnp.where(stays, state.line, lines.after(state.line))
-        look = select(stays, look, _plateau.begin(jnp.zeros_like(claim.noise)))
+        scan = select(stays, scan, _plateau.begin(jnp.zeros_like(assessment.noise)))
         # In two moves, so that a tiny `t` is not lost beside 1.
         direction = lines.direction(line)
         target = self._reached(
-            _vectors.move(point.x, -1, direction), _vectors.scale(look.t, direction)
+            _vectors.move(point.x, -1, direction), _vectors.scale(scan.t, direction)
         )
-        new = state._replace(target=target, line=line, look=look, claim=claim)
-        if state.away is not None:
-            target = self._reached(point.x, lines.detour(line))
-            detour = new._replace(target=target, newton=self.newton.restart(state.newton))
-            new = select(line >= DETOURS, detour, new)._replace(away=point)
+        new = state._replace(target=target, line=line, scan=scan, assessment=assessment)
+        if isinstance(self.newton, FewVariables):
+            target = self._reached(point.x, lines.perturbation(self.newton, line))
+            restarted = new._replace(target=target, newton=self.newton.restart(state.newton))
+            new = select(line >= RESTARTS, restarted, new)._replace(away=point)
 
         moved = select(finding == _plateau.BETTER, _moved(summary, state.trial), summary)
         moved = moved._replace(status=state.reason)
-        ended = _verdict.verdict(moved, claim, finding, moved.nit < self.iteration.max_iter, eps)
+        ended = _verdict.verdict(
+            moved, assessment, finding, moved.nit < self.iteration.max_iter, eps
+        )
         keeps_lower = (ended.phase == DONE) & (point.value <= ended.iterate.value)
         ended = select(keeps_lower, ended._replace(iterate=point, nit=summary.nit), ended)
         is_over = (line == NONE_LEFT) | (finding != _plateau.NOTHING)
@@ -212,8 +216,8 @@ class Finish:
         end = self.setting.domain.move(x, 1, step)
         return self.setting.domain.clip([jnp.where(jnp.isnan(block), 0, block) for block in end])
 
-    def _claim(self, point: EvaluatedPoint, plan: Plan) -> Claim:
-        return Claim(
+    def _assess(self, point: EvaluatedPoint, plan: Plan) -> Assessment:
+        return Assessment(
             is_minimum=is_any(plan.status, Status.CONVERGED),
             is_stationary=plan.gain <= self.setting.allowance(point, plan.noise),
             is_zero=_plateau.is_noise(point.value, plan.noise),
@@ -283,7 +287,7 @@ def _base(state: State) -> EvaluatedPoint:
     """The point from which the next step is taken."""
     if state.away is None:
         return state.summary.iterate
-    return select(state.line >= DETOURS, state.away, state.summary.iterate)
+    return select(state.line >= RESTARTS, state.away, state.summary.iterate)
 
 
 def _started(summary: Summary, point: EvaluatedPoint) -> Summary:

@@ -31,9 +31,7 @@ _CONDITION = 1e4  # Times the least gain that the iteration goes on for, what a 
 _ROUNDING_SHARE = 1e-4  # Of the gradient that rounding x explains, the square that may remain.
 _TRUSTED_STEP = 1 / 16  # The share of a variable over which the quadratic model is believed.
 _NEGLIGIBLE = 100.0  # Times that least gain, what one variable may leave however long its step is.
-_USUAL_PRODUCTS = (
-    100  # The most for Newton's step; or after a longer solve, one for each iteration.
-)
+_USUAL_PRODUCTS = 100  # The most for Newton's step; or after a long solve, one per iteration.
 _SEARCH_PRODUCTS = 40  # Enough to find a negative curvature that is 1e-3 of the largest.
 _SEARCH_RESIDUAL = 1e-4  # A random vector's squared part along any direction is seldom smaller.
 
@@ -52,14 +50,12 @@ class ManyVariables:
     setting: Setting
 
     def least_products(self, x: Vector) -> int:
-        """The products that a round needs to be of any use."""
         return _iterative.SAMPLES * _iterative.MOST_SWEEPS + 2 * _SEARCH_PRODUCTS
 
     def begin(self, point: EvaluatedPoint, is_prepared: Array) -> State:
         zeros, zero = _vectors.zeros_like(point.x), jnp.zeros_like(point.value)
         count = zero.astype(jnp.int32)
-        plan = Plan(zeros, zero, zero, count + int(Status.RUNNING))
-        return State(zeros, count, count, zero > 0, zero > 0, plan)
+        return State(zeros, count, count, zero > 0, zero > 0, Plan.blank(point))
 
     def wants_trial(self, state: State) -> Array:
         return jnp.ones_like(state.passes)
@@ -73,7 +69,6 @@ class ManyVariables:
         may_move: Array,
         most_products: Array | int,
     ) -> tuple[State, Array, Array]:
-        """The state after this trial, whether to move there, and the products that it took."""
         plan = state.plan
         by_values, by_slopes = _plan.fall(summary.iterate, trial)
         fall = jnp.where(abs(by_values - by_slopes) <= plan.noise, by_slopes, by_values)
@@ -160,7 +155,6 @@ class ManyVariables:
         return new, products + found.products
 
     def roots(self, state: State) -> Vector:
-        """About the square roots of the Hessian's diagonal."""
         return _roots(state.scales)
 
     def flat_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
@@ -176,7 +170,7 @@ class ManyVariables:
         return entrywise(entry, vector, point.x, point.grad, state.plan.step, state.scales, least)
 
     def is_singular(self, state: State) -> bool:
-        """It is not known, and a detour would cost as much as a solve."""
+        """It is not known, and a perturbed restart would cost as much as a solve."""
         return False
 
 

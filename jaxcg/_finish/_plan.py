@@ -1,22 +1,25 @@
 """What both forms of Newton's method share: the plan for a step, and the limits of precision."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import _vectors
+from jaxcg._base._status import Status
 from jaxcg._base._vectors import Vector, entrywise
 from jaxcg._core._divergence import SINGLE
 from jaxcg._core._domain import Domain
 from jaxcg._core._point import EvaluatedPoint
+from jaxcg._core._state import Summary
+from jaxcg._curvature._products import Operator
 from jaxcg.linesearch._noise import LEAST_ROUNDING
 
 # On an exponential tail, Newton's step is at least this share of the variable, until it underflows.
 LONG_STEP = 1 / 256
 _INFINITE = 0.425  # The power of the largest float above which a root stands for infinity.
-_CANCELLED = 1 / 3  # The power of eps that is the share of a variable which counts as zero.
+_NEARLY_ZERO = 1 / 3  # The power of eps that is the share of a variable which counts as zero.
 NEGATIVE = 64.0  # Times eps: a negative curvature beyond this is no rounding error.
 ESCAPE_GAIN = 0.1  # The first step off a saddle aims to gain this share of the values' range.
 ESCAPE_SHRINK = -0.25  # The next, if that fails, is shorter and goes the other way.
@@ -29,6 +32,46 @@ class Plan(NamedTuple):
     gain: Array  # What the step should gain.
     noise: Array  # The rounding error in the value, with the effect of rounding the variables.
     status: Array  # `RUNNING`; `CONVERGED` at a minimum; or `STALLED` if the method gives up.
+
+    @classmethod
+    def blank(cls, point: EvaluatedPoint) -> "Plan":
+        zero = jnp.zeros_like(point.value)
+        return cls(
+            _vectors.zeros_like(point.x), zero, zero, zero.astype(jnp.int32) + int(Status.RUNNING)
+        )
+
+
+class Newton(Protocol):
+    """Either form of Newton's method. Its state is its own, but has `plan` and `passes`."""
+
+    def least_products(self, x: Vector) -> int:
+        """The products that a round needs to be of any use."""
+
+    def begin(self, point: EvaluatedPoint, is_prepared: Array) -> Any:
+        """The first state. `is_prepared` says whether the iteration has led to this point."""
+
+    def wants_trial(self, state: Any) -> Array:
+        """Whether the next round will use its evaluation."""
+
+    def advance(
+        self,
+        state: Any,
+        summary: Summary,
+        trial: EvaluatedPoint,
+        product: Operator,
+        may_move: Array,
+        most_products: Array | int,
+    ) -> tuple[Any, Array, Array]:
+        """The state after this trial, whether to move there, and the products that it took."""
+
+    def roots(self, state: Any) -> Vector:
+        """About the square roots of the Hessian's diagonal."""
+
+    def flat_part(self, state: Any, point: EvaluatedPoint, vector: Vector) -> Vector:
+        """The vector's part along the directions that curvature does not hold."""
+
+    def is_singular(self, state: Any) -> Array | bool:
+        """Whether some direction is known to have no curvature, or none that has repeated."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +138,7 @@ class Setting:
 
         Floating point has no last digit near zero, so steps alone would never arrive there.
         """
-        share = self.fine_eps**_CANCELLED
+        share = self.fine_eps**_NEARLY_ZERO
         return entrywise(lambda x, s: jnp.where(abs(x + s) <= share * abs(x), -x, s), x, step)
 
 

@@ -1,10 +1,10 @@
-"""A look along a direction `u` in which the objective is flat at `x`, on the line `x + (t − 1) u`.
+"""A scan along a direction `u` in which the objective is flat at `x`, on the line `x + (t − 1) u`.
 
 Derivatives cannot tell a minimum that is really flat from a plateau on which an exponential has
-underflowed. Values further off can. The look tries `t = 0`, and then `t = 2`. If only the first
+underflowed. Values further off can. The scan tries `t = 0`, and then `t = 2`. If only the first
 differs from the value at `x`, then `x` is on a plateau, whose edge it finds by bisection.
 
-- Any value that is clearly lower ends the look, and the solve goes on from there.
+- Any value that is clearly lower ends the scan, and the solve goes on from there.
 - If the objective still falls just beyond the edge, it is on a tail that has no minimiser.
 - If it is level there, as past the corner of a hinge, the minimum is real.
 
@@ -21,23 +21,19 @@ from jaxcg._base._status import first_of
 _INWARD, _OUTWARD, _BISECTING, _BEYOND_EDGE, OVER = 0, 1, 2, 18, 19  # The trials, in order.
 _OCTAVES = 120.0  # The edge is sought down to t = 2⁻¹²⁰. Sixteen bisections place it within 0.2%.
 CLEARLY = 16.0  # Times the noise, a change in value that is real.
-_EDGE = (
-    1e-5  # The edge is where the rise is this share of that at `t = 0`, or √eps if that is less.
-)
+_EDGE = 1e-5  # The edge is where the rise is this share of that at `t = 0`, or √eps if less.
 _ONE_SIDED = 0.01  # A rise at `t = 2` counts only beyond this share of that at `t = 0`.
 _ABOVE_FLOOR = 4.0  # The edge is at least this many times as high as a rise that did not count.
 # A hinge of degree p ends p times as far beyond the edge as its tangent does. So many times as far
 # out, a cubic hinge has no slope left, while an exponential has 3% of it.
 _BEYOND, _TAIL_SLOPE = 3.5, 1e-3
-_DOMINANT = (
-    64.0  # A flat part that causes this many times more noise than the rest hides the value.
-)
+_DOMINANT = 64.0  # A flat part with this many times the noise of the rest hides the value.
 
 # What a trial can show. After `UNCLEAR` there is no success.
 NOTHING, BETTER, TAIL, UNCLEAR = range(4)
 
 
-class Look(NamedTuple):
+class Scan(NamedTuple):
     stage: Array  # The trial that is under way.
     height: Array  # The rise at `t = 0`.
     floor: Array  # What the variables in `u` that are not on a plateau may add to a rise.
@@ -57,7 +53,7 @@ class Look(NamedTuple):
         return first_of(choices, otherwise=jnp.exp2((self.inside + self.outside) / 2))
 
 
-class Sighting(NamedTuple):
+class Observation(NamedTuple):
     """What a trial has shown."""
 
     rise: Array  # The change in value. It is NaN if the trial is not finite.
@@ -66,13 +62,13 @@ class Sighting(NamedTuple):
     noise: Array  # and the noise in the change.
     # Whether the variables in `u` have no effect at all at `x`. No symmetry explains that, so they
     # must have none elsewhere either, unless a hinge or a rise on both sides shows.
-    is_inert: Array
+    has_no_effect: Array
     noise_ratio: Array  # What rounding `u` costs, over what all other rounding does.
     is_blurred: Array  # Whether that takes half of the digits of a value that is not zero.
 
 
-def begin(zero: Array) -> Look:
-    return Look(zero.astype(jnp.int32) + _INWARD, zero, zero, zero - _OCTAVES, zero, zero, zero)
+def begin(zero: Array) -> Scan:
+    return Scan(zero.astype(jnp.int32) + _INWARD, zero, zero, zero - _OCTAVES, zero, zero, zero)
 
 
 def is_lower(rise: Array, noise: Array) -> Array:
@@ -83,31 +79,31 @@ def is_noise(value: Array, noise: Array) -> Array:
     return abs(value) <= CLEARLY * noise
 
 
-def advance(look: Look, seen: Sighting, eps: float) -> tuple[Look, Array]:
-    """The look after a trial, and what that has shown."""
-    is_inward, is_outward = look.stage == _INWARD, look.stage == _OUTWARD
-    height = jnp.where(is_inward & jnp.isfinite(seen.rise), seen.rise, look.height)
+def advance(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:
+    """The scan after a trial, and what that has shown."""
+    is_inward, is_outward = scan.stage == _INWARD, scan.stage == _OUTWARD
+    height = jnp.where(is_inward & jnp.isfinite(seen.rise), seen.rise, scan.height)
     one_sided = jnp.minimum(_ONE_SIDED * height, eps**0.5 * seen.size)
-    edge = jnp.where(is_outward, one_sided, jnp.maximum(min(_EDGE, eps**0.5) * height, look.floor))
+    edge = jnp.where(is_outward, one_sided, jnp.maximum(min(_EDGE, eps**0.5) * height, scan.floor))
     is_level = seen.rise <= jnp.maximum(CLEARLY * seen.noise, edge)
-    is_unchanged = is_level & (~seen.is_inert | (seen.slope == 0))
-    rises = ~is_level & ((seen.rise > 0) | ~seen.is_inert)
+    is_unchanged = is_level & (~seen.has_no_effect | (seen.slope == 0))
+    rises = ~is_level & ((seen.rise > 0) | ~seen.has_no_effect)
     is_harmless = (is_inward & is_unchanged) | (is_outward & rises)
 
-    still_falls = seen.slope < _TAIL_SLOPE * look.edge_slope
-    is_tail = (look.stage == _BEYOND_EDGE) & jnp.where(
-        look.edge_slope < 0, still_falls, seen.is_inert
+    still_falls = seen.slope < _TAIL_SLOPE * scan.edge_slope
+    is_tail = (scan.stage == _BEYOND_EDGE) & jnp.where(
+        scan.edge_slope < 0, still_falls, seen.has_no_effect
     )
-    middle = (look.inside + look.outside) / 2
-    is_inside = (look.stage >= _BISECTING) & ~is_level
-    new = Look(
-        stage=jnp.where(is_harmless, OVER, look.stage + 1),
+    middle = (scan.inside + scan.outside) / 2
+    is_inside = (scan.stage >= _BISECTING) & ~is_level
+    new = Scan(
+        stage=jnp.where(is_harmless, OVER, scan.stage + 1),
         height=height,
-        floor=jnp.where(is_outward & is_level, _ABOVE_FLOOR * seen.rise, look.floor),
-        inside=jnp.where(is_inside, middle, look.inside),
-        outside=jnp.where((look.stage >= _BISECTING) & is_level, middle, look.outside),
-        edge_rise=jnp.where(is_inside, seen.rise, look.edge_rise),
-        edge_slope=jnp.where(is_inside, seen.slope, look.edge_slope),
+        floor=jnp.where(is_outward & is_level, _ABOVE_FLOOR * seen.rise, scan.floor),
+        inside=jnp.where(is_inside, middle, scan.inside),
+        outside=jnp.where((scan.stage >= _BISECTING) & is_level, middle, scan.outside),
+        edge_rise=jnp.where(is_inside, seen.rise, scan.edge_rise),
+        edge_slope=jnp.where(is_inside, seen.slope, scan.edge_slope),
     )
     is_noisy = is_inward & (seen.noise_ratio > _DOMINANT)
     findings = [
@@ -116,4 +112,4 @@ def advance(look: Look, seen: Sighting, eps: float) -> tuple[Look, Array]:
         (is_noisy & seen.is_blurred, UNCLEAR),
         (is_tail, TAIL),
     ]
-    return new, first_of(findings, otherwise=jnp.full_like(look.stage, NOTHING))
+    return new, first_of(findings, otherwise=jnp.full_like(scan.stage, NOTHING))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._base import _checks
 from jaxcg._direction._state import Curvature
 
 
@@ -26,8 +27,7 @@ def conform(given: Curvature | None, empty: Curvature) -> Curvature:
     """The curvature to start from, in the types of the one that this solve would keep."""
     if given is None:
         return empty
-    shapes = [jax.tree.map(jnp.shape, curvature) for curvature in (given, empty)]
-    if shapes[0] != shapes[1]:
+    if not _checks.have_same_form(given, empty):
         raise ValueError(
             "This curvature does not fit this solve. It must come from an x0 of the same form, "
             "with the same method, memory and preconditioner; take one problem's from a batch as "

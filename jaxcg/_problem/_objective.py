@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcg._base import _cost, _jaxpr, _modulus, _precision, _vectors
+from jaxcg._base import _cost, _jaxpr, _precision, _vectors
 from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Vector
@@ -73,13 +73,13 @@ class TracedObjective:
 
     def expand(self, x: Vector) -> Expansion:
         """`evaluate`, with exact products. It fails unless the objective `has_exact_products`."""
-        program = dataclasses.replace(
-            self.fun.program, jaxpr=_modulus.smooth(self.fun.program.jaxpr)
-        )
-        smooth = dataclasses.replace(self, fun=Traced(self.fun.constants, program))
         in_reverse = any(_jaxpr.uses(jaxpr, "custom_vjp_call") for jaxpr in self.programs)
-        with _precision.using(program.precision):
-            return _products.exact(smooth.evaluate, x, in_reverse, data=self)
+        with _precision.using(self.fun.program.precision):
+            return _products.exact(self.smoothed().evaluate, x, in_reverse, data=self)
+
+    def smoothed(self) -> "TracedObjective":
+        """The same function, in a form that has the right second derivatives."""
+        return dataclasses.replace(self, fun=self.fun.rewritten(_jaxpr.with_smooth_moduli))
 
     def has_exact_products(self, x: Vector) -> bool:
         """Whether JAX can differentiate the gradient, and would not miss a part of it."""

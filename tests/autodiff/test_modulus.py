@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxcg._base import _modulus
-from jaxcg._base._jaxpr import ClosedJaxpr, jaxpr_as_fun
+from jaxcg._base import _jaxpr
 
 pytestmark = pytest.mark.quick
 
@@ -24,9 +23,8 @@ SQUARES = {
 
 
 def smoothed(function):
-    closed = jax.make_jaxpr(lambda x: function(lax.complex(x[0], x[1])))(np.zeros(2))
-    run = jaxpr_as_fun(ClosedJaxpr(_modulus.smooth(closed.jaxpr), closed.consts))
-    return lambda x: run(x)[0]
+    jaxpr = _jaxpr.of(lambda x: function(lax.complex(x[0], x[1])), np.zeros(2))
+    return lambda x: _jaxpr.evaluate(_jaxpr.with_smooth_moduli(jaxpr), [x])[0]
 
 
 @pytest.mark.parametrize("name", SQUARES)

@@ -10,12 +10,12 @@ import pytest
 import jaxcg
 from benchmarks import _models
 from benchmarks._counting import Calls
-from jaxcg._base import _cost
+from jaxcg._base import _cost, _jaxpr
 from jaxcg._problem import _tuning
 
 
 def cost(function, *shapes):
-    return _cost.estimate(jax.make_jaxpr(function)(*map(np.zeros, shapes)).jaxpr)
+    return _cost.estimate(_jaxpr.of(function, *map(np.zeros, shapes)))
 
 
 def test_the_cost_follows_the_work():

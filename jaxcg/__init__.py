@@ -4,19 +4,17 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from jaxcg import linesearch, methods
-from jaxcg._base._result import History, Result
-from jaxcg._base._status import Status
-from jaxcg._batch._minimize_batch import minimize_batch
+from jaxcg._base._result import History, Result, Status
+from jaxcg._batch import minimize_batch
 from jaxcg._fit import Fit, fit
 from jaxcg._minimize import minimize
-from jaxcg._optax._transform import cg, scale_by_cg, scale_by_wolfe_linesearch
+from jaxcg._optax import cg, scale_by_cg, scale_by_wolfe_linesearch
 from jaxcg._problem._manifolds import Sphere, Stiefel
-from jaxcg._scipy._method import scipy_method
+from jaxcg._scipy import scipy_method
 from jaxcg._solver import Solver, State
-from jaxcg._storage import _export, _pickles
-from jaxcg._storage._files import load_state, save_state
+from jaxcg._storage import _pickles, load_state, save_state
 from jaxcg._uncertainty import Uncertainty, uncertainty
-from jaxcg.methods._restart import Restart
+from jaxcg.methods._method import Restart
 
 __version__ = "2.0.0"
 
@@ -46,7 +44,7 @@ __all__ = [
 ]
 
 _pickles.register_names()
-_export.register_names()
+_pickles._register_for_export()
 
 
 def __getattr__(name: str) -> _ModuleType:

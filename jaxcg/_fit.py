@@ -11,16 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg import _uncertainty
+from jaxcg import _problem, _uncertainty
 from jaxcg._autodiff._covariance import Errors
-from jaxcg._base import _cache, _checks, _device, _display, _memory, _sharding, _traced
+from jaxcg._base import _cache, _checks, _cost, _device, _result, _sharding, _traced
 from jaxcg._base._result import Result
 from jaxcg._base._traced import Traced
-from jaxcg._batch import _problems, _schedule
-from jaxcg._batch._minimize_batch import minimize_batch
+from jaxcg._batch import _problems, _schedule, minimize_batch
 from jaxcg._batch._problems import Problems
 from jaxcg._minimize import minimize
-from jaxcg._problem import _bounds, _data, _keywords, _traced_problem, _variables
+from jaxcg._problem import _bounds, _data, _options, _variables
 from jaxcg._uncertainty import Solution
 
 # The most fits whose error bars are computed together. A CPU is fastest if they stay in its cache,
@@ -52,9 +51,11 @@ class Fit(Result):
     dof: Array
 
     def __repr__(self) -> str:
-        if np.ndim(self.valid) or not all(map(_display.is_known, (self.fun, self.valid))):
-            entries = {n: _display.short(getattr(self, n)) for n in ("valid", "x", "stderr", "dof")}
-            return _display.fields("Fit", _display.outcome(self.status) | entries)
+        if np.ndim(self.valid) or not all(map(_result.is_known, (self.fun, self.valid))):
+            entries = {
+                n: _result.abridged(getattr(self, n)) for n in ("valid", "x", "stderr", "dof")
+            }
+            return _result.printed_fields("Fit", _result.printed_outcome(self.status) | entries)
         lines = _uncertainty.table(self.x, self.stderr, self.valid)
         lines.append(f"fun: {self.fun:.6g}, dof: {self.dof}, valid: {self.valid}")
         if not self.success:
@@ -102,8 +103,8 @@ def fit(
         >>> print(f"{fit.x:.2f} ± {fit.stderr:.2f}, dof = {fit.dof}")
         2.00 ± 0.03, dof = 3
     """
-    _keywords.check("fit", options, _KEYWORDS)
-    args = _traced_problem.as_arguments(model, args)
+    _options.check_keywords("fit", options, _KEYWORDS)
+    args = _problem.as_arguments(model, args)
     y, sigma, loss = _data.checked(y, sigma, loss)
     misfit = _data.Misfit(model, loss, _checks.flag("has_aux", options.get("has_aux", False)))
     if options.get("jac") not in (None, "forward"):
@@ -129,7 +130,7 @@ def fit(
         solved = _problems.gather(result.x, inputs, (0, *axes[1:]), *limits)
         errors = _errors_of_batch(misfit, solved)
     else:
-        own = {name: options[name] for name in options if name in _keywords.of(minimize)}
+        own = {name: options[name] for name in options if name in _options.keywords_of(minimize)}
         result = minimize(misfit.objective, x0, inputs, **own)
         frame, variables = _variables.split(result.x)
         box = _bounds.parse(options.get("bounds"), frame.fill_gradient(variables))
@@ -252,7 +253,7 @@ def _in_chunks(setup: Traced, own: list[Array], most: int, budget: int) -> tuple
     one = jax.jit(lambda rows: _errors(*setup(rows)))  # So that it is traced only once.
     with _sharding.mesh_context((setup, own)):
         own = list(map(_sharding.whole, own))
-        each = _SLACK * _memory.per_lane(one, _row_types(own))
+        each = _SLACK * _cost.bytes_per_lane(one, _row_types(own))
         width = min(most, _schedule.power_of_two(budget // each))
         if size <= width:
             return jax.vmap(one)(own)
@@ -281,6 +282,10 @@ def _combine(result: Result, errors: Errors, dof: Array, batch: tuple[int, ...])
 
 
 _KEYWORDS = dict.fromkeys(
-    [*_keywords.of(fit), *_keywords.of(minimize_batch), *_keywords.of(minimize)]
+    [
+        *_options.keywords_of(fit),
+        *_options.keywords_of(minimize_batch),
+        *_options.keywords_of(minimize),
+    ]
 )
 del _KEYWORDS["fun"], _KEYWORDS["manifold"], _KEYWORDS["max_time"]

@@ -4,15 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from jaxcg._autodiff import _implicit
+from jaxcg import _autodiff, _problem
 from jaxcg._base._result import Result
-from jaxcg._problem import _clock, _keywords, _options, _solve, _traced_problem
+from jaxcg._problem import _options, _solve
 from jaxcg.linesearch import LineSearch
 from jaxcg.methods import Method, Products
-from jaxcg.methods._restart import Restart
+from jaxcg.methods._method import Restart
 
 
-@_keywords.checked
+@_options.with_checked_keywords
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -113,8 +113,8 @@ def minimize(
         >>> print(jnp.array_str(result.x, precision=3), result.success)
         [3. 3.] True
     """
-    deadline = _clock.Deadline(max_time)
-    args = _traced_problem.as_arguments(fun, args)
+    deadline = _solve.Deadline(max_time)
+    args = _problem.as_arguments(fun, args)
     options = _options.options(
         method=method,
         line_search=line_search,
@@ -135,9 +135,7 @@ def minimize(
         x_scale=x_scale,
         curvature=curvature,
     )
-    derivatives = _implicit.settings(derivative_rtol, derivative_on_failure)
-    frame, problem, variables = _traced_problem.trace_from_start(
-        fun, x0, args, options, bounds, manifold
-    )
-    result = _solve.solve(*_implicit.frozen((problem, variables)), fun, deadline)
-    return _traced_problem.present(frame, _implicit.attach(problem, derivatives, result, fun))
+    derivatives = _autodiff.settings(derivative_rtol, derivative_on_failure)
+    frame, problem, variables = _problem.trace_from_start(fun, x0, args, options, bounds, manifold)
+    result = _solve.solve(*_autodiff.frozen((problem, variables)), fun, deadline)
+    return _problem.present(frame, _autodiff.attach(problem, derivatives, result, fun))

@@ -10,29 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._base import _cache, _checks, _display, _sharding
-from jaxcg._base._result import Result
-from jaxcg._base._status import Status
+from jaxcg import _problem
+from jaxcg._base import _cache, _checks, _result, _sharding, _vectors
+from jaxcg._base._result import Result, Status, is_any
 from jaxcg._base._structure import static_field
 from jaxcg._base._vectors import Vector, select
+from jaxcg._core._iteration import Iteration
 from jaxcg._core._state import DONE, FINISHING, ITERATING, STARTING, SolveState, Summary
-from jaxcg._direction._state import RuleState, long_memory_of
-from jaxcg._problem import (
-    _bounds,
-    _clock,
-    _keywords,
-    _limits,
-    _manifolds,
-    _options,
-    _solve,
-    _stages,
-    _traced_problem,
-)
+from jaxcg._direction import RuleState, long_memory_of
+from jaxcg._problem import TracedProblem, _bounds, _manifolds, _options, _solve, _stages
 from jaxcg._problem._stages import FINISH, ITERATION
-from jaxcg._problem._traced_problem import TracedProblem
 from jaxcg._problem._variables import Frame
 
-_NO_LIMIT = np.uint32(_clock.MOST_EFFORT)
+_NO_LIMIT = np.uint32(_solve.MOST_EFFORT)
 
 _MISFIT = (
     "This state does not fit this solver. Pass step a state from the same solver's init, with args "
@@ -61,8 +51,8 @@ class State:
     @property
     def result(self) -> Result:
         """The `Result` so far."""
-        result = _traced_problem.result_of(self._run.summary, list, self._value_dtype)
-        return _traced_problem.present(self._frame, result)
+        result = _problem.result_of(self._run.summary, list, self._value_dtype)
+        return _problem.present(self._frame, result)
 
     @property
     def done(self) -> Array:
@@ -72,7 +62,7 @@ class State:
     def __repr__(self) -> str:
         if all(hasattr(leaf, "astype") for leaf in jax.tree.leaves(self._run)):
             return self.result._printed("State")
-        return _display.fields("State", {"x": _display.short(self._run.iterate.x)})
+        return _result.printed_fields("State", {"x": _result.abridged(self._run.iterate.x)})
 
     x = _from_result("x")
     fun = _from_result("fun")
@@ -107,14 +97,16 @@ class Solver:
     """
 
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
-        _traced_problem.as_arguments(fun, ())
-        _keywords.check("Solver", options, ["bounds", "manifold", *_keywords.of(_options.options)])
+        _problem.as_arguments(fun, ())
+        _options.check_keywords(
+            "Solver", options, ["bounds", "manifold", *_options.keywords_of(_options.options)]
+        )
         self._bounds, self._manifold = options.pop("bounds", None), options.pop("manifold", None)
         self._fun, self._keywords, self._options = fun, options, _options.options(**options)
 
     def init(self, x0: Any, *args: Any) -> State:
         """Evaluate the objective at `x0`, and return the state before the first iteration."""
-        frame, problem, variables = _traced_problem.trace_from_start(
+        frame, problem, variables = _problem.trace_from_start(
             self._fun, x0, args, self._options, self._bounds, self._manifold
         )
         run = _cache.call(_init, problem, variables, owner=problem.owner(self._fun))
@@ -140,7 +132,7 @@ class Solver:
                 The state then has the status `MAX_TIME` but is not done, and can be run again.
                 It works only outside `jit` and `vmap`.
         """
-        deadline = _clock.Deadline(max_time)
+        deadline = _solve.Deadline(max_time)
         problem, variables = self._trace("run", state, args)
         deadline.check(problem, state)
         is_eager = _cache.is_eager(problem, state)
@@ -173,7 +165,7 @@ class Solver:
         kinds = _manifolds.parse(self._manifold, frame.fill_gradient(x), bounds)
         if kinds != (frame.manifolds and frame.manifolds.kinds):
             raise ValueError(_MISFIT)
-        return _traced_problem.trace_problem(self._fun, frame, x, args, self._options, bounds)
+        return _problem.trace_problem(self._fun, frame, x, args, self._options, bounds)
 
 
 def _init(problem: TracedProblem, variables: list[Array]) -> SolveState:
@@ -205,7 +197,7 @@ def _go_on(
             raise ValueError(_MISFIT)
         is_out_of_time = run.status == int(Status.MAX_TIME)
         run = run._replace(status=jnp.where(is_out_of_time, int(Status.RUNNING), run.status))
-        run = _limits.reopened(problem.iteration(run.iterate.x), run)
+        run = _reopened(problem.iteration(run.iterate.x), run)
         if problem.stage_names(variables)[0] == FINISH:
             # The first products need the start's forward pass again, which is then counted once.
             unseen = (run.phase == FINISHING) & (run.njev == 1)
@@ -214,7 +206,7 @@ def _go_on(
             )
 
         def wanted(summary: Summary) -> Array:
-            made = _clock.effort(summary) - _clock.effort(run)
+            made = _solve.effort_of(summary) - _solve.effort_of(run)
             return (summary.nit - run.nit < iterations) & (made < effort)
 
         new = _advance(problem, run, wanted)
@@ -295,3 +287,29 @@ def _map_vectors(convert: Callable[[Vector], Vector], run: SolveState) -> SolveS
     bare = run._replace(iterate=run.iterate._replace(aux=None))
     new = jax.tree.map(visit, bare, is_leaf=lambda node: isinstance(node, list))
     return new._replace(iterate=new.iterate._replace(aux=run.iterate.aux))
+
+
+_SLOPE_ERROR = 0.01  # A stored slope that is wrong by a larger share belongs to another point.
+
+
+def _reopened(iteration: Iteration, run: SolveState) -> SolveState:
+    """The state, going again if the limits now allow. It also takes note of `max_evals`."""
+    assert run.max_evals is not None  # Only a `Solver` has states to take up.
+    last_limit = run.max_evals
+    # A solve can end with a few evaluations unspent, so its count does not show a new limit.
+    is_raised = is_any(run.status, Status.MAX_EVALS) & (iteration.max_evals > last_limit)
+    has_room = (run.nit < iteration.max_iter) & (run.nfev < iteration.max_evals)
+    reopens = (run.phase == DONE) & (is_raised | is_any(run.status, Status.MAX_ITER)) & has_room
+
+    # The next direction is still good, unless the finish has moved the point or was all there was.
+    stored = run.direction.slope
+    slope = _vectors.dot(stored.dtype, run.iterate.grad, run.direction.vector)
+    is_good = (stored < 0) & (abs(slope - stored) <= -_SLOPE_ERROR * stored)
+    afresh = run.requesting(STARTING, _vectors.zeros_like(run.direction.vector))
+    never = jnp.full_like(run.last_value, jnp.inf)  # A finish that was cut short has not failed.
+    going = select(is_good, run._replace(phase=jnp.full_like(run.phase, ITERATING)), afresh)
+    going = going._replace(
+        status=jnp.full_like(run.status, int(Status.RUNNING)), last_value=never, least_gain=never
+    )
+    run = select(reopens, going, run)
+    return run._replace(max_evals=jnp.where(run.phase == DONE, last_limit, iteration.max_evals))

@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxcg import _problem
 from jaxcg._autodiff import _covariance
 from jaxcg._autodiff._covariance import Errors
 from jaxcg._base import (
     _cache,
     _checks,
     _cost,
-    _display,
     _jaxpr,
     _precision,
+    _result,
     _sharding,
     _traced,
     _vectors,
@@ -26,7 +27,7 @@ from jaxcg._base import (
 from jaxcg._base._result import Indexed
 from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
-from jaxcg._problem import _bounds, _keywords, _objective, _outputs, _traced_problem, _variables
+from jaxcg._problem import _bounds, _objective, _options, _variables
 from jaxcg._problem._bounds import Bounds
 from jaxcg._problem._variables import Frame
 
@@ -67,9 +68,11 @@ class Uncertainty(Indexed):
         return jnp.shape(self.valid)
 
     def __repr__(self) -> str:
-        if not all(map(_display.is_known, jax.tree.leaves(self))) or np.ndim(self.valid):
-            parts = {name: _display.short(getattr(self, name)) for name in ("valid", "x", "stderr")}
-            return _display.fields("Uncertainty", parts)
+        if not all(map(_result.is_known, jax.tree.leaves(self))) or np.ndim(self.valid):
+            parts = {
+                name: _result.abridged(getattr(self, name)) for name in ("valid", "x", "stderr")
+            }
+            return _result.printed_fields("Uncertainty", parts)
         verdict = f"valid: {self.valid}{cause(self.stderr, self.valid)}"
         return "\n".join([*table(self.x, self.stderr, self.valid), verdict])
 
@@ -94,7 +97,7 @@ def table(x: Any, stderrs: Any, valid: Any) -> list[str]:
     return lines + [f"... and {len(rows) - len(lines)} more"] * (len(rows) > len(lines))
 
 
-@_keywords.checked
+@_options.with_checked_keywords
 def uncertainty(
     fun: Callable[..., Any],
     x: Any,
@@ -137,7 +140,7 @@ def uncertainty(
         )
     if not isinstance(kind, str) or (kind := _checks.spelling(kind)) not in _KINDS:
         raise _checks.unknown("kind", str(kind), _KINDS)
-    args, has_aux = _traced_problem.as_arguments(fun, args), _checks.flag("has_aux", has_aux)
+    args, has_aux = _problem.as_arguments(fun, args), _checks.flag("has_aux", has_aux)
     frame, variables = _variables.split(x)
     variables = _sharding.put_on_mesh(_variables.firm(variables), like=(variables, args))
     box = _bounds.parse(bounds, frame.fill_gradient(variables))
@@ -218,7 +221,7 @@ def trace(
     def output(variables: list[Array], frame: Frame, args: tuple[Any, ...]) -> tuple[Array, None]:
         return _as_output(fun(frame.fill(variables), *args), kind), None
 
-    with _outputs.blaming_tables(args), _sharding.mesh_context(variables):
+    with _objective.blaming_tables(args), _sharding.mesh_context(variables):
         traced = _traced.trace("fun", output, variables, frame, args)
     if kind != LIKELIHOOD:
         return Solution(traced, variables, bounds, kind, traced.program.fingerprint.has_while_loop)
@@ -253,7 +256,7 @@ def _as_output(returned: Any, kind: str) -> Array:
                 "A negative log-likelihood is one number, but fun returned more. Sum its terms; "
                 'or for residuals pass kind="residuals", or for a pair has_aux=True.'
             )
-        return _outputs.value_and_aux(returned, has_aux=False)[0]
+        return _objective.value_and_aux(returned, has_aux=False)[0]
     if not any(leaf.ndim for leaf in leaves) and len(leaves) < 2:
         raise TypeError(
             f'With kind="{kind}", fun must return the array of residuals, not their sum of squares.'

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg import _curvature
 from jaxcg._autodiff import _inverse
 from jaxcg._autodiff._inverse import HessianNear, Inverse, Product
 from jaxcg._base import _jaxpr
 from jaxcg._core._domain import is_held
-from jaxcg._curvature import _products
-from jaxcg._curvature._dense import times
+from jaxcg._curvature import times
 
 T = TypeVar("T")
 
@@ -53,7 +53,9 @@ class Point:
     def expand(self, fun: Callable[[Array], Array], x: Array) -> tuple[Array, Product]:
         """The gradient of a scalar function, and the product with its Hessian."""
         gradient = jax.jacfwd(fun) if self.forward_only else jax.grad(fun)
-        grad, _, hessian = _products.exact(lambda x: ([gradient(*x)], None), [x], self.reverse_only)
+        grad, _, hessian = _curvature.expand(
+            lambda x: ([gradient(*x)], None), [x], self.reverse_only
+        )
         return grad[0], lambda vector: hessian([vector])[0]
 
 

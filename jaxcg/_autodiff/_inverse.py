@@ -1,6 +1,6 @@
 """The inverse of a small Hessian that may be singular, with what rounding leaves unknown of it.
 
-It comes as conjugate directions, from `_curvature._dense`. A direction is soft if its curvature is
+It comes as conjugate directions, from `_curvature`. A direction is soft if its curvature is
 near the rounding error of the matrix. Those are measured again, and repeating a measurement shows
 whether the curvature is real, or may as well be zero.
 """
@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg import _curvature
 from jaxcg._base import _xla
-from jaxcg._curvature import _dense
-from jaxcg._curvature._dense import Basis, Hessian, times
+from jaxcg._curvature import Basis, Hessian, times
 
 Product = Callable[[Array], Array]
 HessianNear = Callable[[Array], Product]  # From a move away from the solution to the Hessian there.
@@ -90,7 +90,7 @@ def invert(
     """
     zeros = jnp.zeros_like(grad)
     identity, product = Basis.identity(zeros), hessian_near(zeros)
-    matrix = _dense.measure(product, identity, at_once).matrix
+    matrix = _curvature.measure(product, identity, at_once).matrix
     scales = _scales(matrix)
     matrix = scales[:, None] * matrix * scales[None] + jnp.diag(jnp.where(scales > 0, zeros, 1))
     rows, damping = _damped_rows(matrix, eps)
@@ -124,14 +124,14 @@ def project(product: Product, scales: Array, rows: Array, at_once: bool) -> Arra
     def scaled(row: Array) -> Array:
         return jnp.where(scales > 0, scales * product(scales * row), row)
 
-    return _dense.measure(scaled, Basis(rows, rows), at_once).matrix  # It needs no inverse.
+    return _curvature.measure(scaled, Basis(rows, rows), at_once).matrix  # It needs no inverse.
 
 
-def factor(matrix: Array) -> _dense.Factors:
+def factor(matrix: Array) -> _curvature.Factors:
     """The factors of a matrix in its own coordinates. A row whose pivot fails is not finite."""
     diagonal = jnp.diag(matrix)
     hessian = Hessian(Basis.identity(diagonal), matrix, diagonal)
-    return _dense.factor(hessian, jnp.zeros_like(diagonal))
+    return _curvature.factor(hessian, jnp.zeros_like(diagonal))
 
 
 def _scales(matrix: Array) -> Array:

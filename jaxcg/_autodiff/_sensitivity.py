@@ -13,7 +13,7 @@ from jaxcg._autodiff import _failure
 from jaxcg._autodiff._failure import is_absent
 from jaxcg._base import _jaxpr, _vectors
 from jaxcg._base._vectors import Vector
-from jaxcg._curvature._products import Operator
+from jaxcg._curvature import Operator
 from jaxcg._problem._objective import FORWARD, REVERSE, TracedObjective
 
 _FEW_INPUTS = 1000  # Up to this many, a whole Jacobian is affordable in forward mode.

@@ -1,8 +1,10 @@
-"""Checks of options and data. A traced value has no number to check yet, and passes."""
+"""Checks of options, data and functions. A traced value has no number to check yet, and passes."""
 
 import difflib
+import inspect
 import math
 import numbers
+import sys
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -126,3 +128,23 @@ def closest(name: str, valid: Collection[str]) -> str | None:
 def unknown(option: str, name: str, valid: Collection[str]) -> ValueError:
     hint = f" Did you mean {close!r}?" if (close := closest(spelling(name), valid)) else ""
     return ValueError(f"Unknown {option} {name!r}.{hint} Valid names: {', '.join(valid)}.")
+
+
+def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Its parameters, or none if it is a built-in function that does not tell."""
+    options: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):
+        # Annotations are now evaluated when they are read, and may name what was never imported.
+        import annotationlib
+
+        options["annotation_format"] = annotationlib.Format.FORWARDREF
+    try:
+        return list(inspect.signature(function, **options).parameters.values())
+    except ValueError:
+        return []
+
+
+def required_count(function: Callable[..., Any]) -> int:
+    """How many positional arguments it cannot do without."""
+    kinds = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return sum(p.kind in kinds and p.default is p.empty for p in parameters(function))

@@ -6,11 +6,15 @@ stretches Python sees Ctrl-C and draws the progress bar. Each stage is a program
 is compiled when a chunk first needs it.
 """
 
+import concurrent.futures
 import functools
 import itertools
+import os
+import queue
 import threading
 import time
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +23,171 @@ from jax import Array
 
 from jaxcg._base import _cache, _device
 from jaxcg._base._result import Result
-from jaxcg._batch import _footprint, _schedule, _sizes, _threads
-from jaxcg._batch._bar import Bar
-from jaxcg._batch._passes import Batch, Ledger
-from jaxcg._batch._schedule import Plan
-from jaxcg._batch._sizes import Sizes
+from jaxcg._batch import _schedule
+from jaxcg._batch._passes import Bar, Batch, Ledger
+from jaxcg._batch._schedule import FEW_LANES, Footprint, Plan, Schedule, Target, power_of_two
 from jaxcg._problem import _solve
+
+# So many problems, or bytes of them, cost next to nothing to make room for.
+_FREE_PROBLEMS, _FREE_BYTES = 4096, 2**22
+# Room grows fourfold up to this many problems, to save compilations, and then twofold.
+_COARSE_UP_TO = 2**14
+# A CPU gains nothing from a larger chunk than this, if each lane gets several problems from it.
+_CPU_BYTES, _SEVERAL = 2**27, 8
+
+# Chunks differ in cost, so each thread takes several, and none is left long with the last.
+_CHUNKS_PER_THREAD = 8
+# But lanes fall idle at the end of each chunk, so their chunks should hold this many for each lane.
+_PROBLEMS_PER_LANE = 128
+# And a chunk takes time to hand over, which its problems repay once their values cost this in all.
+_CHUNK_COST, _SOLVER_COST = 2**19, 2000
+
+
+class Sizes(NamedTuple):
+    lanes: int | None
+    capacity: int  # The problems that the program has room for.
+    length: int  # Those in one chunk.
+    threads: int
+
+
+def _choose_sizes(
+    requested: Schedule, device: Any, problem: Footprint, size: int, threads: int
+) -> Sizes:
+    """The sizes for a batch of `size` problems, on at most this many threads."""
+    target = Target.of(device)
+    lanes = _schedule.choose_lanes(requested, target, problem, size)
+    uses_threads = target.is_cpu and (lanes or 0) <= FEW_LANES
+    capacity = _capacity(size, lanes or 0, uses_threads, target, problem)
+    lanes = lanes and min(lanes, capacity, _rounded_up(size, coarsely=not target.is_cpu))
+    _check_memory(size, lanes or 1, problem, device)
+    affordable = target.budget // ((lanes or 1) * problem.lane)
+    threads = max(min(threads, cores(), affordable), 1) if uses_threads else 1
+    return Sizes(lanes, capacity, min(_share(size, threads, lanes, problem), capacity), threads)
+
+
+def _capacity(size: int, lanes: int, uses_threads: bool, target: Target, problem: Footprint) -> int:
+    each, wanted = problem.rows + problem.result, _rounded_up(size, coarsely=True)
+    if uses_threads:
+        wanted = min(wanted, lanes * _PROBLEMS_PER_LANE)
+    if target.is_cpu:
+        wanted = min(wanted, power_of_two(max(_CPU_BYTES // each, _SEVERAL * lanes)))
+    free = min(_FREE_PROBLEMS, power_of_two(_FREE_BYTES // each))
+    if not lanes:
+        # More room would gain a loop nothing. With large arrays XLA may also hand its work to
+        # threads of its own, where a callback in the objective does not see the caller's settings.
+        free = min(free, power_of_two(_SEVERAL * _worth_a_chunk(problem)))
+    room = min(target.budget, _device.budget(_device.host()))  # A chunk passes through the host.
+    return min(max(free, wanted), power_of_two(room // each))
+
+
+def _worth_a_chunk(problem: Footprint) -> int:
+    """The fewest problems that repay a loop the handing over of a chunk."""
+    return -(-_CHUNK_COST // (problem.cost + _SOLVER_COST))
+
+
+def _rounded_up(size: int, coarsely: bool) -> int:
+    """The next power of two, or `coarsely` of four."""
+    bits = (size - 1).bit_length()
+    return 1 << (bits + bits % 2 if coarsely and size < _COARSE_UP_TO else bits)
+
+
+def _share(size: int, threads: int, lanes: int | None, problem: Footprint) -> int:
+    """A length of chunk with which every thread can take the same number of chunks."""
+    if threads == 1:
+        return size
+    least = lanes * _PROBLEMS_PER_LANE if lanes else _worth_a_chunk(problem)
+    chunks = min(max(size // (threads * least), 1), _CHUNKS_PER_THREAD)
+    return -(-size // (threads * chunks))
+
+
+def _check_memory(size: int, lanes: int, problem: Footprint, device: Any) -> None:
+    """Refuse a batch that cannot fit, since JAX may hang when an allocation fails."""
+    # The chunks of the results exist beside the whole.
+    if 2 * (needed := size * problem.result) > (limit := _device.host_memory()):
+        raise MemoryError(
+            f"The results of {size:,} problems take {_gib(needed)}, and twice that to collect, "
+            f"but this process has {_gib(limit)}. Split the batch, or ask for less history, aux "
+            "or curvature."
+        )
+    needed, room = lanes * (problem.rows + problem.state), _device.reported_memory(device)
+    if room is not None and needed > room:
+        raise MemoryError(
+            f"Solving {lanes:,} of these problems at a time takes at least {_gib(needed)}, but the "
+            f"device has {_gib(room)}. Ask for fewer lanes, or for less memory or history."
+        )
+
+
+def _gib(size: int) -> str:
+    return f"{size / 2**30:,.1f} GiB"
+
+
+# Chunks of a batch on every core of a CPU.
+#
+# XLA runs a loop over small problems on one core, and JAX has one CPU device unless it is told
+# otherwise before it starts. But a compiled program releases the interpreter's lock, so threads can
+# each run it on a chunk of the batch.
+
+T = TypeVar("T")
+
+_POLL_SECONDS = 0.1  # Not every system wakes a waiting thread for Ctrl-C.
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Caller:
+    """The thread that has started the work, as the workers see it."""
+
+    def __init__(self) -> None:
+        self.stop = threading.Event()  # Set after an error or Ctrl-C. The workers must heed it.
+        self._thread = threading.current_thread()
+        self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def call(self, function: Callable[[], T]) -> T:
+        """`function()` on that thread, which alone sees the settings that the user has made."""
+        if threading.current_thread() is self._thread:
+            return function()
+        answer: concurrent.futures.Future[T] = concurrent.futures.Future()
+        self._requests.put(lambda: answer.set_result(function()))
+        while concurrent.futures.wait([answer], _POLL_SECONDS).not_done:
+            if self.stop.is_set():
+                raise concurrent.futures.CancelledError
+        return answer.result()
+
+    def wake(self, _: Any) -> None:
+        self._requests.put(lambda: None)
+
+    def serve(self) -> None:
+        """Wait a moment for one request, and carry it out."""
+        try:
+            request = self._requests.get(timeout=_POLL_SECONDS)
+        except queue.Empty:
+            return
+        request()
+
+
+def _on_threads(work: Callable[[int, Caller], T], offsets: Sequence[int], threads: int) -> list[T]:
+    """`work(offset, caller)` for each offset."""
+    caller = Caller()
+    if min(threads, len(offsets)) == 1:
+        return [work(offset, caller) for offset in offsets]
+    pool = concurrent.futures.ThreadPoolExecutor(threads, "jaxcg")
+    try:
+        pending = set(futures := [pool.submit(work, offset, caller) for offset in offsets])
+        for future in futures:
+            future.add_done_callback(caller.wake)
+        while pending:
+            caller.serve()
+            done, pending = concurrent.futures.wait(pending, timeout=0)
+            for future in done:
+                future.result()
+        return [future.result() for future in futures]
+    finally:
+        caller.stop.set()
+        pool.shutdown(cancel_futures=True)
+
 
 # A stretch ends with a pass over all lanes, so it is longer than that of a single solve.
 _STRETCH_SECONDS = 0.4
@@ -35,10 +198,10 @@ def solve(
 ) -> Result:
     """The results of the problems that own the rows of `data`, on at most this many threads."""
     size, rows = len(data[0]), list(map(_schedule.row_type, data))
-    footprint = _cache.shapes(_footprint.measure, plan.setup, rows, owner=owner)
-    sizes = _sizes.choose(plan.requested, device, footprint, size, threads)
+    footprint = _cache.shapes(_schedule.measure_footprint, plan.setup, rows, owner=owner)
+    sizes = _choose_sizes(plan.requested, device, footprint, size, threads)
     chunks = _Chunks(plan, data, device, sizes, Bar(size, 1, size) if progress else None, owner)
-    parts = _threads.run(chunks.solve, range(0, size, sizes.length), sizes.threads)
+    parts = _on_threads(chunks.solve, range(0, size, sizes.length), sizes.threads)
     result = jax.tree.map(_join, *parts)
     if not _device.is_cpu(device) and size * footprint.result > _device.budget(device):
         return jax.device_put(result, _device.host()) if _device.host() else result
@@ -80,7 +243,7 @@ class _Chunks:
             program = _cache.compile_now(_run, *inputs, like=like, owner=self._owner)
         self._programs[name] = program, types
 
-    def solve(self, offset: int, caller: _threads.Caller) -> Result:
+    def solve(self, offset: int, caller: Caller) -> Result:
         """The results of the chunk that begins at `offset`. They mean nothing after a stop."""
         size, capacity = len(self._data[0]), self._sizes.capacity
         count, spare = min(self._sizes.length, size - offset), vars(self._spare)

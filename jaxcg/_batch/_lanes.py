@@ -10,6 +10,7 @@ number of rounds in each trip.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,14 +18,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import _xla
-from jaxcg._base._vectors import select
+from jaxcg._base import _jaxpr, _xla
+from jaxcg._base._vectors import Vector, select
+from jaxcg._base._xla import fusion_barrier
 from jaxcg._batch._passes import Batch, Ledger, has_begun
-from jaxcg._batch._storing import StoringObjective
+from jaxcg._core._loop import Solve, Stepper
 from jaxcg._core._state import DONE, Summary
-from jaxcg._core._stepper import Solve, Stepper
-from jaxcg._problem import _stages
-from jaxcg._problem._traced_problem import TracedProblem
+from jaxcg._problem import TracedProblem, _stages
+from jaxcg._problem._objective import TracedObjective
 
 T = TypeVar("T")
 
@@ -197,3 +198,39 @@ class Lanes:
 
 def _rows(tree: T, places: Array) -> T:
     return jax.tree.map(lambda array: array.at[places].get(mode="clip"), tree)
+
+
+# An objective for lanes, which stores the small arrays that XLA would compute more than once.
+#
+# XLA takes a sine or a cosine to be as cheap as an addition, and computes it again in every kernel
+# that reads it. Under `vmap` no branch parts the forward pass from the backward one, so that is
+# often three times.
+
+_TRIGONOMETRIC = {"sin": lax.sin, "cos": lax.cos, "tan": lax.tan}
+_SMALL_ARRAY = 1024  # Entries for each lane. Up to this many, an array is cheap to store.
+
+
+class StoringObjective(NamedTuple):
+    """The same objective. It stores its sines and cosines, and what its backward pass reads."""
+
+    objective: TracedObjective
+
+    def __call__(self, x: Vector) -> tuple[Array, Any]:
+        return self.objective(x)
+
+    def linearize(self, x: Vector) -> tuple[Array, Any, Callable[[], Vector]]:
+        def store(leaf: Any) -> Any:
+            small = isinstance(leaf, jax.core.Tracer) and leaf.size <= _SMALL_ARRAY
+            return fusion_barrier(leaf) if small else leaf
+
+        fun = self.objective.fun.rewritten(functools.partial(_jaxpr.map_equations, _with_barrier))
+        value, aux, gradient = dataclasses.replace(self.objective, fun=fun).linearize(x)
+        return value, aux, jax.tree.map(store, gradient)
+
+
+def _with_barrier(equation: _jaxpr.JaxprEqn) -> _jaxpr.JaxprEqn:
+    """The equation, with a barrier after it if it is trigonometric and its result is small."""
+    function, operands = _TRIGONOMETRIC.get(equation.primitive.name), list[Any](equation.invars)
+    if function is None or operands[0].aval.size > _SMALL_ARRAY:
+        return equation
+    return _jaxpr.calling(lambda a: lax.optimization_barrier(function(a)), operands[0], equation)

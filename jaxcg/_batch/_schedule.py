@@ -9,19 +9,118 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._autodiff import _implicit
-from jaxcg._base import _checks, _device, _sharding, _traced
+from jaxcg import _autodiff, _problem
+from jaxcg._base import _checks, _cost, _device, _sharding, _traced, _vectors
 from jaxcg._base._result import Result
 from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
-from jaxcg._batch import _footprint
-from jaxcg._batch._footprint import Footprint
 from jaxcg._batch._lanes import Lanes
-from jaxcg._batch._passes import Batch, Ledger, Report
+from jaxcg._batch._passes import Batch, Ledger, Report, Serial
 from jaxcg._batch._problems import Problems
-from jaxcg._batch._serial import Serial
-from jaxcg._problem import _solve, _stages, _traced_problem
+from jaxcg._problem import TracedProblem, _solve, _stages
 from jaxcg._problem._options import Options
+from jaxcg._problem._stages import ITERATION
+
+# A loop holds its state, the next one and a fresh one. XLA also reorders and copies arrays.
+_STATES, _SLACK = 3, 2
+
+# In a tiny problem the solver's scalar work is most of the time.
+_TINY_VARIABLES, _TINY_COST = 16, 4000
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Footprint:
+    """Sizes in bytes, and the traits that decide whether lanes suit a problem.
+
+    Attributes:
+        shared: The arrays that all problems read.
+        rows: A problem's own inputs.
+        result: Its summary, of which the result is a part.
+        state: The solver's state.
+        evaluation: What a value and its gradient take on a lane, with the rows that they read;
+            `None` if `vmap` refuses them.
+        cost: About what a value costs, in operations on one array entry.
+        is_tiny: Whether the problem is small, cheap and free of branches.
+        is_sharded: Whether its variables are spread over devices.
+        begins_iterating: Whether its first stage is the iteration.
+    """
+
+    shared: int
+    rows: int
+    result: int
+    state: int
+    evaluation: int | None
+    cost: int
+    is_tiny: bool
+    is_sharded: bool
+    begins_iterating: bool
+
+    @property
+    def own(self) -> int:
+        """The least that a problem in hand takes."""
+        return self.state + max(self.rows, self.evaluation or 0)
+
+    @property
+    def lane(self) -> int:
+        """The most that it takes."""
+        return _STATES * self.state + _SLACK * max(self.rows, self.evaluation or 0)
+
+
+def measure_footprint(setup: Traced, rows: list[Any]) -> Footprint:
+    """The footprint of the problem that `setup` makes of rows like these."""
+
+    def begin(rows: list[Array]) -> Any:
+        problem, variables = setup(rows)
+        summary = problem.init(variables)
+        names = problem.stage_names(variables)
+        return summary, [problem.stage(name, variables).begin(summary) for name in names]
+
+    def evaluate(rows: list[Array], x: list[Array]) -> Any:
+        problem = setup(rows)[0]
+        value, aux, gradient = problem.objective.linearize(x)
+        precondition = problem.rules.preconditioner_at(problem.layout, x) or list
+        return value, aux, precondition(gradient())
+
+    def expand(rows: list[Array], x: list[Array]) -> Any:
+        problem, variables = setup(rows)
+        grad, others, hessian = problem.finish(variables).expand(x)
+        if not problem.finish(variables).setting.at_once:
+            return grad, others, hessian(grad)
+        count = _vectors.dimension(x)
+        return grad, others, jax.vmap(hessian)([lax.broadcast(g, (count,)) for g in grad])
+
+    (summary, states), (problem, x) = jax.eval_shape(begin, rows), setup.output_types
+    try:
+        evaluation = _cost.bytes_per_lane(evaluate, rows, summary.iterate.x)
+        if len(states) > 1:
+            evaluation = max(evaluation, _cost.bytes_per_lane(expand, rows, summary.iterate.x))
+    except Exception:  # Any operation may lack a rule for `vmap`. A loop needs none.
+        evaluation = None
+    return Footprint(
+        shared=_cost.bytes_of(setup.constants),
+        rows=_cost.bytes_of(rows),
+        result=_cost.bytes_of(summary),
+        state=max(map(_cost.bytes_of, states)),
+        evaluation=evaluation,
+        cost=problem.objective.cost,
+        is_tiny=_is_tiny(problem, x),
+        begins_iterating=problem.stage_names(x)[0] == ITERATION,
+        is_sharded=any(any(variable.sharding.spec) for variable in x),
+    )
+
+
+def _is_tiny(problem: TracedProblem, x: list[Any]) -> bool:
+    """Whether it is small, cheap and free of branches."""
+    objective, rules = problem.objective, problem.rules
+    functions = (objective.fun, objective.jac, rules.formula, rules.preconditioner)
+    return (
+        _vectors.dimension(x) <= _TINY_VARIABLES
+        and objective.cost <= _TINY_COST
+        and problem.options.callback is None
+        and all(_cost.vectorises(f.program.jaxpr) for f in functions if f is not None)
+    )
+
 
 _NAMES = ("auto", "loop", "lanes")
 
@@ -105,7 +204,7 @@ class Plan:
         `targets` is the one that the program is for, or else `Target.unknown()`.
         """
         size = len(data[0])
-        setup, rows = _implicit.frozen((self.setup, data))
+        setup, rows = _autodiff.frozen((self.setup, data))
 
         def solve_one(numbered: tuple[Array, list[Array]]) -> Result:
             problem, variables = setup(numbered[1])
@@ -120,10 +219,10 @@ class Plan:
             return _in_passes(Batch(setup, rows, report), lanes and min(lanes, size), target.is_cpu)
 
         def attach(rows: list[Array], result: Result) -> Result:
-            return _implicit.with_derivatives(self.setup(rows)[0], self.derivatives, result)
+            return _autodiff.with_derivatives(self.setup(rows)[0], self.derivatives, result)
 
         with _sharding.mesh_context((self, data)):
-            footprint = _footprint.measure(setup, list(map(row_type, rows)))
+            footprint = measure_footprint(setup, list(map(row_type, rows)))
             first, *others = (functools.partial(solve_for, target) for target in targets)
             if others and choose_lanes(self.requested, targets[1], footprint, size):
                 results = lax.platform_dependent(cpu=first, default=others[0])
@@ -134,7 +233,7 @@ class Plan:
 
 def make_pass(batch: Batch, name: str, lanes: int | None, on_cpu: bool) -> Any:
     """The pass of the stage that has this name: a `Serial` or `Lanes`."""
-    is_brief = name == _stages.FINISH and _footprint.is_tiny(*batch.setup.output_types)
+    is_brief = name == _stages.FINISH and _is_tiny(*batch.setup.output_types)
     if lanes is None or (is_brief and on_cpu and lanes == FEW_LANES):
         return Serial(batch, name, is_brief)
     if name == _stages.ITERATION != batch.stage_names[0]:
@@ -171,7 +270,7 @@ def plan(
     def trace_one(rows: list[Array], shared: Problems, options: Options) -> Any:
         frame, variables, args, bounds, curvature = shared.assemble(rows)
         options = dataclasses.replace(options, curvature=curvature)
-        problem, x = _traced_problem.trace_problem(fun, frame, variables, args, options, bounds)
+        problem, x = _problem.trace_problem(fun, frame, variables, args, options, bounds)
         return _solve.with_memory_for(device, problem, x), x
 
     with _sharding.mesh_context(problems):

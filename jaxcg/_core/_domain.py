@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector, entrywise
-from jaxcg._direction._rule import Direction
+from jaxcg._direction import Direction
 
 _PUSH = 0.01  # How far a start is moved off a bound, relatively (Wächter and Biegler, 2006).
 

@@ -4,7 +4,7 @@
 2. `searcher` evaluates the points that the search asks for, until it ends.
 3. `finish_iteration` moves to the new point, tests for a stop, and finds the next direction.
 
-Whatever is rare, such as its own end, pauses the iteration and is left to `_pause`.
+Whatever is rare, such as its own end, pauses the iteration and is left to `resume`.
 """
 
 import dataclasses
@@ -15,16 +15,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base._result import History
-from jaxcg._base._status import Status, first_of
+from jaxcg._base import _vectors
+from jaxcg._base._result import History, Status, first_of, is_any
 from jaxcg._base._vectors import Vector, select
 from jaxcg._base._xla import lazy_select, select_after
-from jaxcg._core import _divergence, _point, _progress, _scale_invariance, _state
-from jaxcg._core._divergence import StartingPoint
+from jaxcg._core import _state, _stopping
 from jaxcg._core._domain import Domain
 from jaxcg._core._line_search import LineSearcher
-from jaxcg._core._point import EvaluatedPoint, Trial
 from jaxcg._core._state import (
+    DONE,
+    FINISHING,
     ITERATING,
     REDIRECTING,
     RETURNED,
@@ -32,13 +32,16 @@ from jaxcg._core._state import (
     STARTING,
     STOPPED,
     BestPoint,
+    EvaluatedPoint,
     SolveState,
+    StartingPoint,
     Summary,
+    Trial,
 )
-from jaxcg._core._tolerance import Tolerance
-from jaxcg._direction._rule import Direction, DirectionRule, Step, init_direction
-from jaxcg.linesearch import _start
-from jaxcg.linesearch._state import ACCEPTED, FAILED, SearchState, init_memory
+from jaxcg._core._stopping import Tolerance
+from jaxcg._direction import Direction, DirectionRule, Step, init_direction
+from jaxcg.linesearch import _probe
+from jaxcg.linesearch._state import ACCEPTED, FAILED, SearchState, init_memory, noise_at
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +71,7 @@ class Iteration:
 
     def init(self, x: Vector, aux: Any, zero: Array, curvature: Any = None) -> Summary:
         """A solve that has yet to evaluate its start, `x`. `zero` has the type of all scalars."""
-        point = _point.unevaluated(self.domain, self.domain.clip(x), aux, zero)
+        point = _state.unevaluated(self.domain, self.domain.clip(x), aux, zero)
         count, rows = zero.astype(jnp.int32), (self.history, len(dataclasses.fields(History)))
         return Summary(
             iterate=point,
@@ -93,13 +96,13 @@ class Iteration:
             *summary,
             direction=_state.direction_along(direction, direction.vector),
             search_memory=init_memory(self.searcher.rule, zero),
-            progress=_progress.init(point),
+            progress=_stopping.init_progress(point),
             best=BestPoint([jnp.zeros_like(block) for block in point.x], zero + jnp.inf),
         )
 
     def start_search(self, state: SolveState) -> SearchState:
         direction, searching = state.direction, state.phase == ITERATING
-        return _start.start_search(
+        return _probe.start_search(
             self.searcher.rule,
             state.search_memory,
             state.iterate.value,
@@ -115,7 +118,7 @@ class Iteration:
         """Whether the gradient is within a `gtol`, and not just because `x` has grown."""
         tolerance = self.tolerance
         if tolerance.gtol is not None:
-            factor = _scale_invariance.gtol_factor(start, point)
+            factor = _stopping.gtol_factor(start, point)
             gtol = jnp.asarray(tolerance.gtol, factor.dtype) * factor
             tolerance = dataclasses.replace(tolerance, gtol=gtol)
         return tolerance.is_met(point)
@@ -123,7 +126,7 @@ class Iteration:
     def ends_solve(self, start: StartingPoint, point: EvaluatedPoint) -> Array:
         """Whether the solve would end at this point, so that its search need go no further."""
         met = self.meets_gtol(start, point) | (point.grad_norm == 0)
-        return met | _divergence.has_diverged(start, point, self.eps)
+        return met | _stopping.has_diverged(start, point, self.eps)
 
     def finish_iteration(self, state: SolveState, search: SearchState, trial: Trial) -> SolveState:
         """Act on a search that has ended with `trial`."""
@@ -159,7 +162,7 @@ class Iteration:
     ) -> Direction:
         # Anything but an accepted step makes the rule restart.
         continued = (before.phase == ITERATING) & (search.status == ACCEPTED)
-        continued &= ~_scale_invariance.runs_away(start, before.iterate, iterate)
+        continued &= ~_stopping.runs_away(start, before.iterate, iterate)
         step = Step(
             size=jnp.where(continued, search.step, 0),
             quadratic_error=search.quadratic_error,
@@ -190,14 +193,16 @@ class Iteration:
 
     def _update_progress(self, state: SolveState, search: SearchState, length: Array) -> SolveState:
         point = state.iterate
-        progress = _progress.update(state.progress, point, search, length, state.start.value)
+        progress = _stopping.update_progress(
+            state.progress, point, search, length, state.start.value
+        )
         progress = select(state.phase == ITERATING, progress, state.progress)
         is_first = (state.phase == STARTING) & jnp.isnan(state.start.grad_norm)
         start = select(is_first, StartingPoint.at(point, state.start.size), state.start)
-        start = _scale_invariance.update(start, point, is_first, self.eps)
+        start = _stopping.update_invariance(start, point, is_first, self.eps)
         return state._replace(
             start=start,
-            progress=select(state.phase == STARTING, _progress.init(point), progress),
+            progress=select(state.phase == STARTING, _stopping.init_progress(point), progress),
         )
 
     def _test_for_stop(self, state: SolveState, search: SearchState, moved: Array) -> SolveState:
@@ -213,13 +218,13 @@ class Iteration:
             (is_returning, state.status),
             (~point.is_finite, Status.NON_FINITE),
             (self.monitor(state.summary, moved) if self.monitor else False, Status.CALLBACK),
-            (_divergence.has_diverged(state.start, point, self.eps), Status.UNBOUNDED),
+            (_stopping.has_diverged(state.start, point, self.eps), Status.UNBOUNDED),
             (left <= stuck.astype(jnp.int32), Status.MAX_EVALS),
             (stuck & ~jnp.isfinite(search.bracket.right.value), Status.NON_FINITE),
             (stuck, Status.LINE_SEARCH_FAILED),
             (self._has_settled(state, search, moved), Status.STALLED),
             (state.nit >= self.max_iter, Status.MAX_ITER),
-            (_progress.has_stalled(state.progress, state.nit), Status.STALLED),
+            (_stopping.has_stalled(state.progress, state.nit), Status.STALLED),
         ]
         status = first_of(reasons, otherwise=jnp.full_like(state.status, int(Status.RUNNING)))
         phases = [
@@ -245,7 +250,7 @@ class Iteration:
             is_small
             | is_last
             | (point.grad_norm == 0)
-            | _progress.is_idle(state.progress, state.nit)
+            | _stopping.is_idle(state.progress, state.nit)
         )
 
 
@@ -277,3 +282,70 @@ def _update_best(
     )
     x = lazy_select(passed_over, lowest, state.best.x, reads=state.best.x)
     return BestPoint(x, jnp.where(passed_over, search.lowest_value, state.best.value))
+
+
+# What the iteration pauses for: a first direction from earlier curvature, and its own end.
+#
+# An iteration that ends in failure first goes back to the best point that it saw. One whose start
+# is on a bound, and not finite there, starts again from just inside.
+
+_MOST_STARTS = 3  # Evaluations of a start: by the finish, by the iteration, and inside the bounds.
+
+
+def resume(iteration: Iteration, state: SolveState) -> SolveState:
+    """The state with its next search, or ended. One that is not paused stays as it is."""
+    state = _with_warm_start(iteration, state)
+    new = _start_inside(iteration, _end_or_return(iteration, state))
+    return select(state.paused, new, state)
+
+
+def _with_warm_start(iteration: Iteration, state: SolveState) -> SolveState:
+    """The state with the first direction that its curvature gives, if it has paused for that."""
+    if not state.curvature:
+        return state
+    point, zero = state.iterate, jnp.zeros_like(state.iterate.value)
+    g, f = point.grad, point.value
+    step = Step(zero, zero, g, g, point.grad_norm, f, point.x, point.x_norm, f)
+    first = state.direction._replace(state=state.direction.state.with_curvature(state.curvature))
+    first = iteration.direction_rule.resume(first, step)._replace(choice=None)
+    first = iteration.domain.restrict(point.x, point.grad, first)
+    is_usable = ~first.is_fresh & (first.slope < 0) & jnp.isfinite(first.slope)
+    due = state.phase == REDIRECTING
+    return state._replace(
+        direction=select(due & is_usable, first, state.direction),
+        phase=jnp.where(due, ITERATING, state.phase),
+    )
+
+
+def _end_or_return(iteration: Iteration, state: SolveState) -> SolveState:
+    """End the iteration, unless it has failed and has yet to go back to the best point."""
+    point, status = state.iterate, state.status
+    gave_up = is_any(status, Status.LINE_SEARCH_FAILED, Status.STALLED)
+    noise = noise_at(state.search_memory, point.value, iteration.eps)
+    returns = (state.phase != RETURNED) & ~is_any(status, Status.CONVERGED)
+    returns &= state.has_seen_better(iteration.eps) & (state.nfev < iteration.max_evals)
+    phase = jnp.full_like(state.phase, DONE)
+    if iteration.tolerance.has_finish:
+        finishes = point.is_finite & (gave_up | is_any(status, Status.NON_FINITE))
+        # A point that only noise favours can have a far larger gradient.
+        returns &= ~finishes | _state.is_lower(state.best.value + noise, point.value, iteration.eps)
+        status = jnp.where(
+            finishes & (state.nfev >= iteration.max_evals), int(Status.MAX_EVALS), status
+        )
+        phase = jnp.where(finishes & (state.nfev < iteration.max_evals), FINISHING, phase)
+    else:
+        escaped = gave_up & _stopping.has_escaped(state.start, point)
+        status = jnp.where(escaped, int(Status.UNBOUNDED), status)
+    state = state._replace(status=status, noise=noise)
+    back = state.requesting(RETURNING, _vectors.subtract(state.best.x, point.x))
+    return select(returns, back, state._replace(phase=phase))
+
+
+def _start_inside(iteration: Iteration, state: SolveState) -> SolveState:
+    """Start again just off the bounds, if the first evaluation was on one and was not finite."""
+    point = state.iterate
+    if (move := iteration.domain.push_inside(point.x)) is None:
+        return state
+    again = ~point.is_finite & (state.nfev < jnp.minimum(iteration.max_evals, _MOST_STARTS))
+    again &= _vectors.max_norm(point.value.dtype, move) > 0
+    return select(again, state.requesting(STARTING, move), state)

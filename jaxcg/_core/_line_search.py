@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import _packing, _xla
+from jaxcg._base import _xla
 from jaxcg._base._vectors import Vector, select
-from jaxcg._core import _point
+from jaxcg._core import _state
 from jaxcg._core._domain import Bend, Domain
-from jaxcg._core._point import EvaluatedPoint, Objective, Trial
+from jaxcg._core._state import EvaluatedPoint, Objective, Trial
 from jaxcg.linesearch import LineSearch, _probe, _trial
 from jaxcg.linesearch._state import SEARCHING, Accuracy, SearchState
 
@@ -91,7 +91,7 @@ class LineSearcher:
         bend = self._bend(search, origin, direction)
 
         def try_step(search: SearchState, grad: Vector) -> tuple[SearchState, Trial]:
-            trial = _point.make_trial(self.domain, x, value, grad, aux, direction, dtype)
+            trial = _state.make_trial(self.domain, x, value, grad, aux, direction, dtype)
             return self._check_trial(search, trial, bend, ends_solve(trial.point)), trial
 
         if not (may_probe and self.rule.probe):
@@ -140,7 +140,7 @@ class LineSearcher:
         if scratch is not None:
             unset = unset._replace(x=scratch[0], grad=scratch[1])
         start = (context, search, Trial(unset, unset.value, unset.value))
-        _, search, trial = _packing.while_loop(
+        _, search, trial = _xla.while_loop(
             lambda carry: carry[1].status == SEARCHING, turn, start, origin.value.dtype
         )
         return search, trial

@@ -1,18 +1,108 @@
-"""The state of a solve between two line searches, and the summary that passes between stages."""
+"""The state of a solve: its points, and the summary that passes between its stages."""
 
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._base import _vectors
 from jaxcg._base._vectors import Vector
-from jaxcg._core._divergence import StartingPoint
-from jaxcg._core._point import EvaluatedPoint
-from jaxcg._core._progress import Progress
-from jaxcg._direction._rule import Direction
-from jaxcg._direction._state import Curvature
-from jaxcg.linesearch._noise import LEAST_ROUNDING
-from jaxcg.linesearch._state import SearchMemory
+from jaxcg._core._domain import Box, Domain
+from jaxcg._direction import Curvature, Direction
+from jaxcg.linesearch._state import LEAST_ROUNDING, SearchMemory
+
+
+class Objective(Protocol):
+    """A function that JAX can call, and the way to its gradient."""
+
+    def __call__(self, x: Vector) -> tuple[Array, Any]:
+        """The value and `aux`."""
+
+    def linearize(self, x: Vector) -> tuple[Array, Any, Callable[[], Vector]]:
+        """The value, `aux`, and a function that does the rest of the work for the gradient."""
+
+
+class EvaluatedPoint(NamedTuple):
+    """A point with its value and gradient. Each norm is the largest entry."""
+
+    x: Vector
+    value: Array
+    grad: Vector  # With bounds, the projected gradient.
+    aux: Any
+    grad_norm: Array  # NaN if anything at this point is not finite.
+    x_norm: Array
+    unprojected: Vector | None = None  # With bounds, the true gradient.
+
+    @property
+    def is_finite(self) -> Array:
+        return ~jnp.isnan(self.grad_norm)
+
+    @property
+    def gradient(self) -> Vector:
+        """The true gradient, with or without bounds."""
+        return self.grad if self.unprojected is None else self.unprojected
+
+
+class Trial(NamedTuple):
+    """A point on the line that is being searched."""
+
+    point: EvaluatedPoint
+    slope: Array  # NaN if the point is not finite.
+    direction_norm: Array
+
+
+def unevaluated(domain: Domain, x: Vector, aux: Any, zero: Array) -> EvaluatedPoint:
+    """`x` before its evaluation. `zero` has the type of all scalars."""
+    grad = [jnp.zeros_like(block) for block in x]
+    return EvaluatedPoint(x, zero, grad, aux, zero, zero, grad if isinstance(domain, Box) else None)
+
+
+def make_trial(
+    domain: Domain, x: Vector, value: Array, grad: Vector, aux: Any, direction: Vector, dtype: Any
+) -> Trial:
+    """The trial for a value and a gradient that have been computed at `x`."""
+    unprojected, grad = grad if isinstance(domain, Box) else None, domain.project(x, grad)
+    slope, grad_norm, x_norm, direction_norm = _vectors.reduce(
+        dtype,
+        sums=[_vectors.multiply(grad, domain.inward_part(x, direction))],
+        max_norms=[grad, x, direction],
+    )
+    value = value.astype(dtype)
+    finite = jnp.isfinite(value) & jnp.isfinite(grad_norm) & jnp.isfinite(x_norm)
+    grad_norm = jnp.where(finite, grad_norm, jnp.nan)
+    point = EvaluatedPoint(x, value, grad, aux, grad_norm, x_norm, unprojected)
+    return Trial(point, jnp.where(finite, slope, jnp.nan), direction_norm)
+
+
+def value_eps(x: Vector, value_dtype: Any) -> float:
+    """The relative precision of values: that of their type, unless all of `x` is coarser."""
+    single = float(jnp.finfo(jnp.float32).eps)
+    return max(float(jnp.finfo(value_dtype).eps), min(single, _vectors.finest_eps(x)))
+
+
+class StartingPoint(NamedTuple):
+    """The scale of the starting point, against which later points are measured."""
+
+    value: Array
+    grad_norm: Array
+    size: Array  # max(1, ‖x0‖), or the largest finite bound if that is more.
+    invariant_length: Array  # ‖x0‖ while the objective appears to ignore the length of x; else 0.
+
+    @classmethod
+    def at(cls, point: EvaluatedPoint, least_size: Array | float = 1) -> "StartingPoint":
+        size = jnp.maximum(point.x_norm, least_size)
+        return cls(point.value, point.grad_norm, size, jnp.zeros_like(size))
+
+
+class Progress(NamedTuple):
+    """What is remembered from one search to the next."""
+
+    value: Array  # At the last fall that stood out from the noise.
+    grad_norm: Array  # At the last progress of any kind, unless it was zero there.
+    x_size: Array  # The largest ‖x‖ so far, up to 1.
+    idle: Array  # Searches since the last progress.
+
 
 # The phase says what comes next. The iteration poses a single evaluation as a search of one trial.
 ITERATING = 0  # A search along the method's direction.

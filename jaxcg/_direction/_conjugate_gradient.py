@@ -10,27 +10,28 @@ with earlier directions is lost as far as `P` has changed.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import _vectors
+from jaxcg._base import _checks, _vectors
 from jaxcg._base._vectors import Vector, select
-from jaxcg._direction import _restart
-from jaxcg._direction._rule import (
+from jaxcg._direction import (
     Choice,
     Direction,
     Preconditioner,
+    RestartState,
+    RuleState,
     Step,
     VaryingPreconditioner,
     fixed_at,
     guess_without_curvature,
     iterations_with_conjugacy,
 )
-from jaxcg._direction._state import RuleState
 from jaxcg.methods import Method, Products
-from jaxcg.methods._restart import Restart
+from jaxcg.methods._method import Restart
 
 # A direction must keep this share of the steepest slope. It is low enough to leave alone any
 # method with a descent bound of its own.
@@ -48,7 +49,7 @@ class ConjugateGradient:
 
     def init(self, x: Vector, zero: Array) -> RuleState:
         extra = (None, None) if self.preconditioner is None else (_vectors.zeros_like(x), zero)
-        return RuleState(_restart.init(zero), zero.astype(jnp.int32), *extra)
+        return RuleState(init_restart(zero), zero.astype(jnp.int32), *extra)
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
         state = last.state
@@ -69,8 +70,8 @@ class ConjugateGradient:
             p_g0 = self.preconditioner.apply(g0, step.x)
             products = _in_present_metric(products, g, g0, p_g, p_g0)
 
-        fresh, counts = ~(step.size > 0), _restart.count_step(self.restart, state.restart, step)
-        due = _restart.is_due(self.restart, counts, _vectors.dimension(g), lambda: products)
+        fresh, counts = ~(step.size > 0), count_step(self.restart, state.restart, step)
+        due = is_any_due(self.restart, counts, _vectors.dimension(g), lambda: products)
         p_y = _vectors.subtract(p_g, p_g0)
         new = apply_method(self.method, products, p_g, d, p_y, restart=fresh | due)
 
@@ -85,7 +86,7 @@ class ConjugateGradient:
         guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, first_guess)
 
         state = state._replace(
-            restart=_restart.reset_if(new.restarted, self.restart, counts),
+            restart=reset_if(new.restarted, self.restart, counts),
             iterations=jnp.minimum(state.iterations + 1, iterations_with_conjugacy(g)),
         )
         if self.preconditioner is not None:
@@ -149,3 +150,46 @@ def apply_method(
     vector, slope, squared_length = select(restart, steepest, (vector, slope, squared_length))
     beta = jnp.where(jnp.isnan(a + c), jnp.nan, b)
     return NewDirection(vector, slope, squared_length, restart, beta)
+
+
+# The optional rules of a `Restart`, which drop what earlier steps have built up.
+#
+# To add a rule, give `Restart` a field for it, and add its test to `is_due`.
+
+_QUADRATIC_STEPS = 6  # Dai and Kou (2013), section 4.
+
+
+def init_restart(zero: Array) -> RestartState:
+    count = zero.astype(jnp.int32)
+    return RestartState(count, count)
+
+
+def count_step(rules: Restart, state: RestartState, step: Step) -> RestartState:
+    """The counts with one more step in them."""
+    if rules == Restart():
+        return state
+    quadratic = step.quadratic_error <= _vectors.finest_eps(step.grad) ** 0.5
+    return RestartState(state.steps + 1, jnp.where(quadratic, state.quadratic_steps + 1, 0))
+
+
+def reset_if(restarted: Array, rules: Restart, state: RestartState) -> RestartState:
+    if rules == Restart():
+        return state
+    return RestartState(*(jnp.where(restarted, 0, count) for count in state))
+
+
+def is_any_due(
+    rules: Restart, state: RestartState, dimension: int, products: Callable[[], Products]
+) -> Array:
+    """Whether any rule fires. `products()` gives the inner products, which few rules need."""
+    due = jnp.zeros_like(state.steps, bool)
+    if rules.every is not None:
+        due |= state.steps >= rules.every
+    if rules.cycles is not None:
+        due |= state.steps >= min(max(1, round(rules.cycles * dimension)), _checks.MAX_COUNT)
+    if rules.powell is not None:  # Successive gradients are far from orthogonal (Powell, 1977).
+        p = products()
+        due |= jnp.abs(p.g_g0) >= rules.powell * p.g_g
+    if rules.quadratic:  # The objective has turned quadratic, having been otherwise.
+        due |= (state.quadratic_steps == _QUADRATIC_STEPS) & (state.quadratic_steps < state.steps)
+    return due

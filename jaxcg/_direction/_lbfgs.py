@@ -1,28 +1,35 @@
 """The L-BFGS direction `−H g` (Nocedal and Wright, Algorithm 7.5), and CG preconditioned by `H`."""
 
 import dataclasses
+import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcg._base import _vectors
+from jaxcg._base import _precision, _vectors, _xla
 from jaxcg._base._vectors import Vector
-from jaxcg._direction import _conjugate_gradient, _diagonal, _history, _restart
-from jaxcg._direction._diagonal import Field
-from jaxcg._direction._pair import curvature_pair
-from jaxcg._direction._rule import (
+from jaxcg._direction import (
     Choice,
+    CurvaturePair,
+    DiagonalScaling,
     Direction,
     FixedPreconditioner,
+    PairHistory,
     Preconditioner,
+    RestartState,
+    RuleState,
     Step,
+    _conjugate_gradient,
+    _scaling,
+    curvature_pair,
     fixed_at,
     guess_without_curvature,
 )
-from jaxcg._direction._state import DiagonalScaling, RestartState, RuleState
+from jaxcg._direction._scaling import Field
 from jaxcg.methods import Method, Products
-from jaxcg.methods._restart import Restart
+from jaxcg.methods._method import Restart
 
 _GAMMA_DECAY = 0.95  # For each iteration, of the largest recent γ.
 
@@ -62,30 +69,32 @@ class Lbfgs:
 
     def init(self, x: Vector, zero: Array) -> RuleState:
         learns = self.learns_scales and self.preconditioner is None
-        scaling = _diagonal.init(x, zero) if learns else None
-        history = _history.init(x, self.memory, zero)
+        scaling = _scaling.init_scaling(x, zero) if learns else None
+        history = _init_history(x, self.memory, zero)
         gammas = (zero,) * (1 + learns) if self.is_long else None
-        return RuleState(_restart.init(zero), history=history, scaling=scaling, gammas=gammas)
+        return RuleState(
+            _conjugate_gradient.init_restart(zero), history=history, scaling=scaling, gammas=gammas
+        )
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
         state = last.state
         pair = curvature_pair(last, step)
-        counts = _restart.count_step(self.restart, state.restart, step)
+        counts = _conjugate_gradient.count_step(self.restart, state.restart, step)
         due = is_restart_due(self.restart, counts, self.preconditioner, last, step)
         keep = pair.has_positive_curvature & ~due
 
-        history = _history.update_history(state.history, pair, step.grad, keep)
-        scaling = state.scaling and _diagonal.update_scaling(
+        history = _update_history(state.history, pair, step.grad, keep)
+        scaling = state.scaling and _scaling.update_scaling(
             state.scaling, pair, history.count, self.fields
         )
-        counts = _restart.reset_if(~keep, self.restart, counts)
+        counts = _conjugate_gradient.reset_if(~keep, self.restart, counts)
         latest = _LatestPair(pair.y, pair.ratio * pair.s_y, keep)
         state = state._replace(restart=counts, history=history, scaling=scaling)
         return self._direction(state, latest, step)
 
     def resume(self, first: Direction, step: Step) -> Direction:
-        history = _history.at_gradient(first.state.history, step.grad)
-        latest = _LatestPair(*_history.latest(history), history.count > 0)
+        history = _at_gradient(first.state.history, step.grad)
+        latest = _LatestPair(*_latest_pair(history), history.count > 0)
         return self._direction(first.state._replace(history=history), latest, step)
 
     def _direction(self, state: RuleState, pair: _LatestPair, step: Step) -> Direction:
@@ -94,7 +103,7 @@ class Lbfgs:
             initial = _from_preconditioner(precondition, pair, step.grad_norm, state.gammas)
         else:
             initial = _from_scaling(state.scaling, pair, step.grad_norm, state.gammas, self.fields)
-        newton = _history.apply_inverse_hessian(state.history, step.grad, initial.apply)
+        newton = _apply_inverse_hessian(state.history, step.grad, initial.apply)
         vector = _vectors.scale(-1, newton)
 
         slope, one = _vectors.dot(step.size.dtype, step.grad, vector), jnp.ones_like(step.size)
@@ -139,12 +148,12 @@ def _from_scaling(
     fields: tuple[Field, ...],
 ) -> _InitialMatrix:
     """`γ P`, where `P` is the learnt diagonal if that is worthwhile, and otherwise the identity."""
-    diagonal, y_y = _diagonal.best_diagonal(scaling, fields), _vectors.multiply(pair.y, pair.y)
+    diagonal, y_y = _scaling.best_diagonal(scaling, fields), _vectors.multiply(pair.y, pair.y)
     scaled = [_vectors.multiply(diagonal, vector) for vector in (scaling.changes, y_y)]
     steps, changes, best, y_p_y, y_y_sum = _vectors.reduce(
         grad_norm.dtype, sums=[scaling.steps, scaling.changes, *scaled, y_y]
     )
-    worthwhile = _diagonal.is_worthwhile(scaling, steps, changes, best)
+    worthwhile = _scaling.is_worthwhile(scaling, steps, changes, best)
     _, s_y, keep = pair
     without_pair = jnp.where(worthwhile, best * (1 / changes), 1 / grad_norm)
     gammas = _largest_recent([s_y * (1 / y_p_y), s_y * (1 / y_y_sum)], recent, keep)
@@ -180,7 +189,7 @@ def is_restart_due(
         d, size = _vectors.scale(scale * last.unit, last.vector), step.size / last.unit
         return _conjugate_gradient.inner_products(g, g0, p_g, p_g0, d, size, scale)
 
-    return _restart.is_due(rules, counts, _vectors.dimension(step.grad), products)
+    return _conjugate_gradient.is_any_due(rules, counts, _vectors.dimension(step.grad), products)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -202,7 +211,7 @@ class LbfgsConjugateGradient:
         newton = self.lbfgs.next_direction(
             last, step._replace(quadratic_error=jnp.zeros_like(step.size))
         )
-        counts = _restart.count_step(self.restart, last.state.restart, step)
+        counts = _conjugate_gradient.count_step(self.restart, last.state.restart, step)
         due = is_restart_due(self.restart, counts, self.lbfgs.preconditioner, last, step)
 
         # H y = s, so every inner product follows from these three. Each has the units of f.
@@ -228,7 +237,7 @@ class LbfgsConjugateGradient:
         new = _conjugate_gradient.apply_method(
             self.method, products, h_g, d, h_y, restart=newton.is_fresh | due
         )
-        counts = _restart.reset_if(new.restarted, self.restart, counts)
+        counts = _conjugate_gradient.reset_if(new.restarted, self.restart, counts)
         return newton._replace(
             vector=new.vector,
             slope=new.slope / scale / scale,
@@ -238,3 +247,109 @@ class LbfgsConjugateGradient:
 
     def resume(self, first: Direction, step: Step) -> Direction:
         return self.lbfgs.resume(first, step)
+
+
+# The L-BFGS matrix `H` of the latest curvature pairs, applied as four matrix products.
+#
+# With the steps as the rows of `S`, the changes in gradient as the rows of `Y`, `R` the upper
+# triangle of `S Yᵀ` and `D` its diagonal, the two loops of L-BFGS are two triangular solves (Byrd,
+# Nocedal and Schnabel, 1994):
+#
+#     u = R⁻¹ S g,    r = H₀ (g − Yᵀ u),    H g = r + Sᵀ R⁻ᵀ (D u − Y r).
+#
+# `R⁻¹` is kept explicitly. A new pair adds one column to it, and dropping the oldest only deletes a
+# row and a column, so the pairs can sit in a ring in any order and nothing is ever shifted. The
+# rows are stored normalised, which changes only `D`. So does scaling `y` to the curvature at the
+# end of its step, in place of the mean along it.
+
+
+def _init_history(x: Vector, size: int, zero: Array) -> PairHistory:
+    def rows() -> Vector:
+        return [lax.broadcast(block, (size,)) for block in _vectors.zeros_like(x)]
+
+    row = lax.broadcast(zero, (size,))
+    return PairHistory(rows(), rows(), lax.broadcast(row, (size,)), row, row, zero.astype("i4"))
+
+
+def _update_history(
+    history: PairHistory, pair: CurvaturePair, grad: Vector, keep: Array
+) -> PairHistory:
+    """Replace the oldest pair, or unless `keep` holds, forget them all. `grad` follows the step."""
+    size = history.diagonal.size
+    slot = lax.rem(history.count, jnp.int32(size))
+
+    store = functools.partial(_xla.with_slice, index=slot, axis=0)
+    steps = list(map(store, history.steps, pair.s))
+    projection = _project(steps, grad, like=history.diagonal)
+    new, count = jnp.arange(size, dtype=jnp.int32) == slot, jnp.where(keep, history.count + 1, 0)
+    # The oldest pair's column is zero off the diagonal, so the other rows do not see it.
+    s_y = (projection - history.projection) * pair.y_factor
+    column = jnp.where(new, 1, -_rows_dot(history.inverse, s_y)) * pair.inverse_s_y
+    return PairHistory(
+        steps=steps,
+        changes=list(map(store, history.changes, pair.y)),
+        inverse=_with_column(history.inverse, slot, _in_use(count, column)),
+        diagonal=jnp.where(
+            keep, jnp.where(new, pair.ratio * pair.s_y / pair.end_ratio, history.diagonal), 0
+        ),
+        projection=projection,
+        count=count,
+    )
+
+
+def _at_gradient(history: PairHistory, grad: Vector) -> PairHistory:
+    """The same pairs, for a solve whose latest gradient is this."""
+    return history._replace(projection=_project(history.steps, grad, like=history.diagonal))
+
+
+def _latest_pair(history: PairHistory) -> tuple[Vector, Array]:
+    """The newest row of `Y`, and its entry of `D`."""
+    slot = (history.count - 1) % history.diagonal.size
+    is_newest = jnp.arange(history.diagonal.size, dtype=jnp.int32) == slot
+    y = [_combine(rows, is_newest) for rows in history.changes]
+    return y, jnp.sum(jnp.where(is_newest, history.diagonal, 0))
+
+
+def _apply_inverse_hessian(
+    history: PairHistory, grad: Vector, initial: FixedPreconditioner
+) -> Vector:
+    """`H g`, for the gradient that `update_history` last saw. `initial` applies `H₀`."""
+    u = _in_use(history.count, _rows_dot(history.inverse, history.projection))
+    r = initial(_vectors.subtract(grad, [_combine(rows, u) for rows in history.changes]))
+    residual = history.diagonal * u - _project(history.changes, r, like=u)
+    weights = _in_use(history.count, _combine(history.inverse, residual))
+    return _vectors.add(r, [_combine(rows, weights) for rows in history.steps])
+
+
+def _in_use(count: Array, entries: Array) -> Array:
+    """One entry for each slot, with zero for the slots that hold no pair."""
+    return jnp.where(jnp.arange(entries.size, dtype=jnp.int32) < count, entries, 0)
+
+
+def _with_column(matrix: Array, slot: Array, column: Array) -> Array:
+    """The matrix with this column, and with zeros in the rest of the row that has its number."""
+    row = jnp.where(jnp.arange(len(matrix), dtype=jnp.int32) == slot, column, 0)
+    matrix = _xla.with_slice(matrix, row, slot, 0)
+    return _xla.with_slice(matrix, column, slot, 1)
+
+
+def _rows_dot(rows: Array, vector: Array) -> Array:
+    vector = vector.astype(rows.dtype)
+    if _xla.is_distributed(rows):
+        return jnp.sum(rows * vector[None], axis=range(1, rows.ndim))
+    return _precision.matmul(rows.reshape(len(rows), vector.size), vector.ravel())
+
+
+def _project(rows: Vector, vector: Vector, like: Array) -> Array:
+    """The inner product of each row with the vector."""
+    parts = (part.astype(like.dtype) for part in map(_rows_dot, rows, vector))
+    return functools.reduce(jnp.add, parts)
+
+
+def _combine(rows: Array, weights: Array) -> Array:
+    """The weighted sum of the rows."""
+    weights = weights.astype(rows.dtype)
+    if _xla.is_distributed(rows):
+        return jnp.tensordot(weights, rows, 1, precision="highest")
+    flat = rows.reshape(len(rows), math.prod(rows.shape[1:]))
+    return _precision.matmul(weights, flat).reshape(rows.shape[1:])

@@ -10,14 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg import _curvature
 from jaxcg._base import _vectors, _xla
-from jaxcg._base._status import Status, first_of
+from jaxcg._base._result import Status, first_of
 from jaxcg._base._vectors import Vector, select, unflatten
-from jaxcg._core._point import EvaluatedPoint
-from jaxcg._core._state import Summary
-from jaxcg._curvature import _dense
-from jaxcg._curvature._dense import Basis, Hessian, times
-from jaxcg._curvature._products import Operator
+from jaxcg._core._state import EvaluatedPoint, Summary
+from jaxcg._curvature import Basis, Hessian, Operator, times
 from jaxcg._finish import _plan
 from jaxcg._finish._plan import Plan, Setting
 
@@ -219,7 +217,7 @@ class FewVariables:
         is_stale = (trial.value != 0) & (abs(trial.value) < self._floor * abs(point.value))
         is_stale |= jnp.any(is_free != state.is_free)  # It must not mix free and held variables.
         basis = select(is_stale, Basis.identity(state.metric), basis)
-        return _dense.measure(flat_product, basis, self.setting.at_once), is_free
+        return _curvature.measure(flat_product, basis, self.setting.at_once), is_free
 
     def _next_damping(self, state: State, moves: Array, has_held: Array, agreement: Array) -> Array:
         plan, damping = state.plan, state.factored.damping
@@ -266,7 +264,7 @@ class FewVariables:
 
         def attempt(old: Factored) -> Factored:
             shift = self._shift(state, old.damping)
-            basis, is_positive, downward, curvature = _dense.factor(state.hessian, shift)
+            basis, is_positive, downward, curvature = _curvature.factor(state.hessian, shift)
             square = _square(downward, state.metric)
             damping = (_RAISE * _square(downward, shift) - 2 * curvature) / square
             rounding = _plan.NEGATIVE * self.setting.product_eps * _square(downward, state.diagonal)

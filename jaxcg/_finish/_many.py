@@ -12,15 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg import _curvature
 from jaxcg._base import _vectors
-from jaxcg._base._status import Status, first_of
+from jaxcg._base._result import Status, first_of
 from jaxcg._base._vectors import Vector, entrywise, multiply, select
-from jaxcg._core._point import EvaluatedPoint
-from jaxcg._core._state import Summary
-from jaxcg._core._tolerance import least_gain, least_share
-from jaxcg._curvature import _iterative
-from jaxcg._curvature._iterative import Solve
-from jaxcg._curvature._products import Operator
+from jaxcg._core._state import EvaluatedPoint, Summary
+from jaxcg._core._stopping import least_gain, least_share
+from jaxcg._curvature import LinearSolve, Operator
 from jaxcg._finish import _plan
 from jaxcg._finish._plan import Plan, Setting
 
@@ -50,7 +48,7 @@ class ManyVariables:
     setting: Setting
 
     def least_products(self, x: Vector) -> int:
-        return _iterative.SAMPLES * _iterative.MOST_SWEEPS + 2 * _SEARCH_PRODUCTS
+        return _curvature.SAMPLES * _curvature.MOST_SWEEPS + 2 * _SEARCH_PRODUCTS
 
     def begin(self, point: EvaluatedPoint, is_prepared: Array) -> State:
         zeros, zero = _vectors.zeros_like(point.x), jnp.zeros_like(point.value)
@@ -118,8 +116,8 @@ class ManyVariables:
         def hessian(vector: Vector) -> Vector:
             return free(product(free(vector)))
 
-        sweeps = jnp.minimum(budget, _iterative.MOST_SWEEPS)
-        scales, products = _iterative.scales(hessian, point.x, sweeps)
+        sweeps = jnp.minimum(budget, _curvature.MOST_SWEEPS)
+        scales, products = _curvature.equilibrate(hessian, point.x, sweeps)
         rounding = setting.rounding(point, point.x, _roots(scales))
         noise = jnp.maximum(setting.value_noise(f), summary.noise) + rounding
         noise += _CONDITION * least_share(setting.eps) * abs(f)
@@ -131,7 +129,7 @@ class ManyVariables:
             setting,
             point,
             scales,
-            _iterative.scaled(hessian, scales),
+            _curvature.scaled(hessian, scales),
             target=least + _ROUNDING_SHARE * rounding,
             allowance=allowance,
             negligible=negligible + (allowance - noise) / _NEGLIGIBLE,
@@ -213,7 +211,7 @@ class _System:
             most = jnp.where(
                 is_search, jnp.where(old.passes, _SEARCH_PRODUCTS, 0), self.most_products
             )
-            end = _iterative.solve(self.matrix, right, target, most)
+            end = _curvature.conjugate_gradients(self.matrix, right, target, most)
 
             new = select(is_search, self._after_search(old, end), self._after_newton(old, end))
             is_negative = end.curvature < -_plan.NEGATIVE * self.setting.product_eps
@@ -229,7 +227,7 @@ class _System:
     def _slopes(self) -> Vector:
         return multiply(self.scales, self.point.grad)
 
-    def _after_newton(self, old: _Found, end: Solve) -> _Found:
+    def _after_newton(self, old: _Found, end: LinearSolve) -> _Found:
         def doubt(step: Array, x: Array, grad: Array, scale: Array, negligible: Array) -> Array:
             # A long step leaves the quadratic model, and a slope without curvature has no end.
             is_long = (abs(scale * step) > _TRUSTED_STEP * abs(x)) & (step**2 > negligible)
@@ -241,7 +239,7 @@ class _System:
         passes &= (_vectors.max_norm(end.gain.dtype, doubts) == 0) & (self.most_products > 0)
         return old._replace(step=end.solution, gain=end.gain, passes=passes)
 
-    def _after_search(self, old: _Found, end: Solve) -> _Found:
+    def _after_search(self, old: _Found, end: LinearSolve) -> _Found:
         """The search's solution lies along the softest directions, which can hide a large gain."""
         soft, value = end.solution, self.point.value
         slope, square = _vectors.dots(value.dtype, (self._slopes, soft), (soft, soft))

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import _vectors
-from jaxcg._base._status import Status
+from jaxcg._base._result import Status
 from jaxcg._base._vectors import Vector, entrywise
-from jaxcg._core._divergence import SINGLE
 from jaxcg._core._domain import Domain
-from jaxcg._core._point import EvaluatedPoint
-from jaxcg._core._state import Summary
-from jaxcg._curvature._products import Operator
-from jaxcg.linesearch._noise import LEAST_ROUNDING
+from jaxcg._core._state import EvaluatedPoint, Summary
+from jaxcg._core._stopping import SINGLE
+from jaxcg._curvature import Operator
+from jaxcg.linesearch._state import LEAST_ROUNDING
 
 # On an exponential tail, Newton's step is at least this share of the variable, until it underflows.
 LONG_STEP = 1 / 256
@@ -39,6 +38,16 @@ class Plan(NamedTuple):
         return cls(
             _vectors.zeros_like(point.x), zero, zero, zero.astype(jnp.int32) + int(Status.RUNNING)
         )
+
+
+class Assessment(NamedTuple):
+    """What Newton's method has said of the iterate."""
+
+    is_minimum: Array
+    is_stationary: Array  # Whether its step would gain no more than the allowance.
+    is_zero: Array  # Whether the value is all noise.
+    gain: Array
+    noise: Array
 
 
 class Newton(Protocol):

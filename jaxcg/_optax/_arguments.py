@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxcg._base import _signature, _traced
+from jaxcg._base import _checks, _traced
 from jaxcg._base._vectors import Tree
-from jaxcg._problem import _bounds, _objective, _outputs
+from jaxcg._problem import _bounds, _objective
 from jaxcg._problem._bounds import Bounds
 from jaxcg._problem._layout import Layout
 from jaxcg._problem._objective import TracedObjective
@@ -111,7 +111,7 @@ def _trace_objective(
                 "value_fn must return the value alone. For a loss that returns (value, aux), pass "
                 "value_fn=lambda params: loss(params)[0]."
             )
-        return _outputs.value_and_aux(output, has_aux=False)
+        return _objective.value_and_aux(output, has_aux=False)
 
     try:
         # The search compares its values with the caller's, so both must have one precision.
@@ -133,7 +133,7 @@ def _accepted(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, 
     """The keywords that `value_fn` takes: a chain hands every keyword to every stage."""
     if not extra:
         return {}
-    parameters = _signature.parameters(value_fn)
+    parameters = _checks.parameters(value_fn)
     if any(p.kind is p.VAR_KEYWORD for p in parameters):
         return extra
     names = {p.name for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}

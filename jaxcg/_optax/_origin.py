@@ -5,27 +5,29 @@ still pass the value and gradient from before. `find_origin` finds out.
 """
 
 import dataclasses
-from typing import NamedTuple, TypeVar
+import zlib
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcg._base import _vectors
-from jaxcg._base._status import Status, first_of
+from jaxcg._base._checks import is_traced
+from jaxcg._base._result import Status, first_of
+from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Tree, Vector, select
-from jaxcg._core import _point
+from jaxcg._core import _state
 from jaxcg._core._domain import Domain
 from jaxcg._core._line_search import LineSearcher
-from jaxcg._core._point import EvaluatedPoint, Objective
-from jaxcg._direction._rule import DirectionRule
-from jaxcg._optax import _conversion
+from jaxcg._core._state import EvaluatedPoint, Objective
+from jaxcg._direction import DirectionRule
+from jaxcg._optax import _states
 from jaxcg._optax._arguments import Given
-from jaxcg._optax._conversion import Flattening
-from jaxcg._optax._digest import digest
-from jaxcg._optax._states import VERSION, CGState, ScaleByWolfeLinesearchState
+from jaxcg._optax._states import VERSION, CGState, Flattening, ScaleByWolfeLinesearchState
 from jaxcg._problem import _bounds, _tuning
-from jaxcg.linesearch import LineSearch, _start
+from jaxcg.linesearch import LineSearch, _probe
 from jaxcg.linesearch._state import ACCEPTED, FAILED, SearchMemory, init_memory
 
 State = TypeVar("State", CGState, ScaleByWolfeLinesearchState)
@@ -72,7 +74,7 @@ class Origin:
             (point.grad_norm == 0, Status.CONVERGED),
         ]
         status = first_of(reasons, otherwise=jnp.full_like(count, int(Status.RUNNING)))
-        stored = (_conversion.load_search(trail), trail.accepted_step, trail.longest_guess)
+        stored = (_states.load_search(trail), trail.accepted_step, trail.longest_guess)
         fresh = (init_memory(self.searcher.rule, zero), zero, zero + jnp.inf)
         return Outcome(point, zero, status, count, count, *select(self.unchanged, stored, fresh))
 
@@ -89,7 +91,7 @@ class Origin:
         non_finite = before.status == int(Status.NON_FINITE)
         slope = jnp.where(non_finite, 0, _vectors.dot(guess.dtype, point.grad, direction))
         guess = jnp.minimum(guess, before.longest_guess)
-        search = _start.start_search(
+        search = _probe.start_search(
             *(rule, before.search_memory, point.value, slope, guess, eps),
             high_accuracy=high_accuracy,
             unit=unit,
@@ -139,7 +141,7 @@ class Origin:
                 njev=state.njev + outcome.njev,
                 point=flat.tree(list(map(jnp.add, x, updates))),
                 digest=self.digest,
-                trail=_conversion.store_search(*select(finite, outcome[-3:], fresh)),
+                trail=_states.store_search(*select(finite, outcome[-3:], fresh)),
             ),
         )
 
@@ -168,14 +170,14 @@ def find_origin(
 
     drift = _vectors.max_norm(dtype, _vectors.subtract(point.grad, domain.project(x, stored)))
     unchanged = in_place & jnp.isfinite(state.value) & (drift <= _DRIFT * point.grad_norm)
-    eps = max(_point.value_eps(x, objective.value_dtype), _vectors.eps_of(state.value))
+    eps = max(_state.value_eps(x, objective.value_dtype), _vectors.eps_of(state.value))
     tuning = _tuning.Tuning.of(x, objective.cost)
     searcher = LineSearcher(rule, tuning.accuracy(direction_rule), domain, eps, tuning.keeps_probes)
     return Origin(objective, searcher, flat, params, point, hashed, evaluations, unchanged)
 
 
 def _point_at(domain: Domain, x: Vector, value: Array, grad: Vector) -> EvaluatedPoint:
-    return _point.make_trial(
+    return _state.make_trial(
         domain, x, value, grad, None, _vectors.zeros_like(x), value.dtype
     ).point
 
@@ -217,3 +219,45 @@ def _coincide(x: Vector, point: Vector) -> Array:
         return jnp.all(jnp.abs(a - b) <= _ROUNDING * _vectors.eps_of(a) * jnp.abs(b))
 
     return jnp.all(jnp.stack(list(map(block, x, point))))
+
+
+# A hash of an objective: of its program, and of all that it reads besides its variables.
+#
+# `optax.value_and_grad_from_state` hands back the last value even when the batch is a new one. A
+# search that starts from it compares two different functions, and can step uphill. The hash shows
+# when that is so, for one pass over the data instead of an evaluation.
+
+# Odd multipliers with well-spread bits: 2³² over the golden ratio, and one of MurmurHash3's.
+_SPREAD = np.uint32(0x9E3779B1)
+_MIX = np.uint32(0x85EBCA6B)
+
+
+def digest(objective: Traced) -> Array:
+    """A `uint32` that changes when the program of `objective` does, or any of its constants."""
+    known, total = zlib.crc32(objective.program.fingerprint.digest), jnp.zeros((), jnp.uint32)
+    for data in objective.constants:
+        if isinstance(data, jax.Array) and jnp.issubdtype(data.dtype, jax.dtypes.prng_key):
+            data = jax.random.key_data(data)
+        if is_traced(data) or not getattr(data, "is_fully_addressable", True):
+            total = _mix(total + _hash(data))
+        else:  # Hashed while tracing, it costs the program nothing.
+            known = zlib.crc32(np.asarray(data).tobytes(), known)
+    return total + np.uint32(known)
+
+
+def _hash(array: Any) -> Array:
+    if jnp.iscomplexobj(array):
+        return _mix(_hash(array.real)) + _hash(array.imag)
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        array = array if array.dtype.itemsize == 8 else array.astype(jnp.float32)
+        array = lax.bitcast_convert_type(array, f"uint{8 * array.dtype.itemsize}")
+    words = (array ^ (array >> 32) if array.dtype.itemsize == 8 else array).astype(jnp.uint32)
+    position = jnp.zeros((), jnp.uint32)
+    for axis in range(words.ndim):
+        position = (position + lax.broadcasted_iota(jnp.uint32, words.shape, axis)) * _SPREAD
+    return jnp.sum(_mix(words + position), dtype=jnp.uint32)
+
+
+def _mix(words: Array) -> Array:
+    words = (words ^ (words >> 16)) * _MIX
+    return words ^ (words >> 13)

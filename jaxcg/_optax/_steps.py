@@ -4,8 +4,9 @@ An update of `cg` is an iteration of `minimize` cut at another place: it finds t
 because earlier stages may have changed the gradient, and it leaves the stopping to its caller.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +14,23 @@ import optax
 from jax import Array, lax
 
 from jaxcg._base import _vectors, _xla
-from jaxcg._base._status import Status
+from jaxcg._base._result import Status
 from jaxcg._base._vectors import Tree, Vector
-from jaxcg._direction._rule import Direction, DirectionRule, Step
-from jaxcg._optax import _conversion
+from jaxcg._direction import Direction, DirectionRule, Step, init_direction
+from jaxcg._optax import _states
 from jaxcg._optax._arguments import Given
-from jaxcg._optax._conversion import Flattening
 from jaxcg._optax._origin import Origin, Outcome, find_origin, zero_unless
-from jaxcg._optax._states import VERSION, CGState, ScaleByCGState, ScaleByWolfeLinesearchState
-from jaxcg._problem import _user_rules, _x_scale
-from jaxcg._problem._options import Strategy
-from jaxcg._problem._user_rules import UserRules
+from jaxcg._optax._states import (
+    VERSION,
+    CGState,
+    Flattening,
+    ScaleByCGState,
+    ScaleByWolfeLinesearchState,
+)
+from jaxcg._problem import _strategy
+from jaxcg._problem._strategy import Strategy, UserRules
 from jaxcg.linesearch import LineSearch
+from jaxcg.linesearch._state import init_memory
 
 # The squared cosine between a step and its direction, below which something else moved the point.
 _ALIGNED = 0.99
@@ -43,7 +49,7 @@ class Rules(NamedTuple):
         leaves, structure = jax.tree.flatten(params)
         dtype = _vectors.scalar_dtype(leaves)
         build = structure.unflatten  # type: ignore[attr-defined]
-        return cls(*_user_rules.trace_rules(strategy, preconditioner, leaves, build, dtype))
+        return cls(*_strategy.trace_rules(strategy, preconditioner, leaves, build, dtype))
 
     def direction_rule(self, flat: Flattening, x: Vector) -> DirectionRule:
         # The stored state of "auto" has no room for learnt scales unless it has memory.
@@ -64,7 +70,7 @@ def cg(
     previous = flat.vector(state.updates)
     origin = find_origin(rules.strategy.line_search, rule, given, state)
     point, domain = origin.point, origin.searcher.domain
-    rule = _x_scale.rescale(rule, scales, flat.layout, point.x)
+    rule = _strategy.rescale(rule, scales, flat.layout, point.x)
     gradient = domain.without_held(point.x, point.grad, _gradient(origin, given))
     norm = _vectors.max_norm(point.value.dtype, gradient)
 
@@ -87,14 +93,14 @@ def cg(
 
     start = origin.before_search(state, norm)
     wanted = start.status == int(Status.RUNNING)
-    last = _conversion.load_direction(state.course, flat, related=origin.unchanged)
+    last = _states.load_direction(state.course, flat, related=origin.unchanged)
     _, new, outcome = lax.while_loop(lambda carry: carry[0], attempt, (wanted, last, start))
     outcome = outcome._replace(accepted_step=jnp.where(wanted, outcome.accepted_step, 0))
     updates, state = origin.finish_update(state, outcome, new.unit)
     return updates, state._replace(
         count=optax.safe_increment(state.count),
         updates=flat.tree(zero_unless(wanted, gradient)),
-        course=_conversion.store_direction(new, flat, rules.has_preconditioner),
+        course=_states.store_direction(new, flat, rules.has_preconditioner),
     )
 
 
@@ -144,13 +150,13 @@ def direction(
     step = Step(
         size, zero + jnp.inf, previous, gradient, norm, zero + jnp.nan, x, zero, zero + jnp.nan
     )
-    last = _conversion.load_direction(state.course, flat, related=size > 0)
+    last = _states.load_direction(state.course, flat, related=size > 0)
     new = rules.direction_rule(flat, x).next_direction(last, step)
 
     uphill = [
         a.astype(b.dtype) for a, b in zip(_vectors.scale(-new.unit, new.vector), x, strict=True)
     ]
-    course = _conversion.store_direction(new, flat, rules.has_preconditioner)
+    course = _states.store_direction(new, flat, rules.has_preconditioner)
     version, count = jnp.full_like(state.version, VERSION), optax.safe_increment(state.count)
     return flat.tree(uphill), ScaleByCGState(version, count, params, updates, course)
 
@@ -163,3 +169,63 @@ def _step_along(dtype: jnp.dtype, direction: Vector, move: Vector) -> Array:
     s_s, s_d, d_d = _vectors.dots(dtype, (s, s), (s, d), (d, d))
     aligned = (s_d > 0) & ((s_d / s_s) * (s_d / d_d) >= _ALIGNED)
     return jnp.where(aligned, s_d / d_d * (d_scale / s_scale), 0)
+
+
+def init_direction_state(
+    strategy: Strategy, preconditioner: Callable[..., Any] | None, x: Tree
+) -> ScaleByCGState:
+    zero, flat = _scalar_zero(x), Flattening.of(x)
+    vector, count = flat.vector(x), zero.astype(jnp.int32)
+    if not vector:  # See below.
+        strategy = dataclasses.replace(strategy, memory=0, diagonal=False)
+    direction = init_direction(strategy.direction_rule(vector, preconditioner), vector, zero)
+    course = _states.store_direction(direction, flat, preconditioner is not None)
+    if not vector:
+        # `optax.tree.map_params` takes this state as a template for any other. A leaf matches both
+        # a memory and none, and keeps its rows from being taken for parameters.
+        leaf: Any = zero
+        course = course._replace(
+            preconditioned=course.preconditioned or leaf, memory=leaf, spread=leaf
+        )
+    return _unshared(ScaleByCGState(count + VERSION, count, x, x, course))
+
+
+def init_search_state(rule: LineSearch, x: Tree) -> ScaleByWolfeLinesearchState:
+    zero = _scalar_zero(x)
+    count = zero.astype(jnp.int32)
+    state = ScaleByWolfeLinesearchState(
+        version=count + VERSION,
+        value=zero + jnp.inf,
+        # A caller may hand this back through earlier stages. Unlike zeros, it then shows which
+        # entries those have frozen.
+        grad=jax.tree.map(lambda zeros: zeros + float(jnp.finfo(zeros.dtype).tiny) ** 0.5, x),
+        learning_rate=zero,
+        status=count + int(Status.RUNNING),
+        num_linesearch_steps=count,
+        nfev=count,
+        njev=count,
+        point=x,
+        digest=zero.astype(jnp.uint32),
+        trail=_states.store_search(init_memory(rule, zero), zero, zero + jnp.inf),
+    )
+    return _unshared(state)
+
+
+def init_cg_state(
+    strategy: Strategy, preconditioner: Callable[..., Any] | None, x: Tree
+) -> CGState:
+    search = init_search_state(strategy.line_search, x)
+    direction = init_direction_state(strategy, preconditioner, x)
+    return CGState(*search, direction.count, direction.updates, direction.course)
+
+
+def _scalar_zero(zeros: Tree) -> Array:
+    """Zero, computed from a leaf so that it is on the same devices, as it is after an update."""
+    leaves = jax.tree.leaves(zeros)
+    zero = jnp.sum(leaves[0]).real if leaves else jnp.zeros(())
+    return zero.astype(_vectors.scalar_dtype(zeros))
+
+
+def _unshared(state: Any) -> Any:
+    """A buffer that is in a state twice cannot be donated."""
+    return jax.tree.map(jnp.copy, state)

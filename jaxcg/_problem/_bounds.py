@@ -12,8 +12,7 @@ from jax import Array, lax
 from jaxcg._base._checks import is_traced
 from jaxcg._base._vectors import Tree
 from jaxcg._core._domain import Box, Domain
-from jaxcg._problem._layout import Layout
-from jaxcg._problem._prefix import match
+from jaxcg._problem._layout import Layout, match_prefix
 
 _SIDES = {"lower": -np.inf, "upper": np.inf}
 
@@ -59,7 +58,13 @@ def parse(bounds: Any, variables: Tree, axes: Any = None) -> Bounds | None:
     if len(axes) != 2:
         raise ValueError(f"bounds_axes must be an axis, None, or a pair of those, not {axes!r}.")
     lower, upper = (
-        list(zip(match(name, side, variables), match("bounds_axes", axis, variables), strict=True))
+        list(
+            zip(
+                match_prefix(name, side, variables),
+                match_prefix("bounds_axes", axis, variables),
+                strict=True,
+            )
+        )
         for name, side, axis in zip(("lower bound", "upper bound"), sides, axes, strict=True)
     )
     pairs = [

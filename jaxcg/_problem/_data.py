@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import _checks, _display, _sharding, _traced
-from jaxcg._problem import _outputs, _variables
+from jaxcg._base import _checks, _result, _sharding, _traced
+from jaxcg._problem import _objective, _variables
 
 SQUARES, POISSON = "squares", "poisson"
 _LOSSES = (SQUARES, POISSON)
@@ -49,7 +49,7 @@ def _check_counts(y: Any, sigma: Any) -> None:
             'loss="poisson" takes no sigma, since the variance of a count is its mean. Drop one '
             "of the two."
         )
-    if jnp.iscomplexobj(y) or (_display.is_known(y) and (np.asarray(y) < 0).any()):
+    if jnp.iscomplexobj(y) or (_result.is_known(y) and (np.asarray(y) < 0).any()):
         raise ValueError(
             'loss="poisson" needs counts, but y has negative or complex values. Put a background '
             'into the model instead of subtracting it from y, or use loss="squares".'
@@ -63,10 +63,10 @@ def _check_sigma(sigma: Any, y: Any) -> None:
             f"sigma has shape {sigma.shape}, which does not broadcast to that of y, {y.shape}. "
             "Give one standard deviation for each sample, or for each curve as sigma[..., None]."
         )
-    if not _display.is_known(sigma):
+    if not _result.is_known(sigma):
         return
     is_bad = ~((np.asarray(sigma) > 0) & np.isfinite(np.asarray(sigma)))
-    if is_bad.any() and _display.is_known(y) and (is_bad & ~np.isnan(np.asarray(y))).any():
+    if is_bad.any() and _result.is_known(y) and (is_bad & ~np.isnan(np.asarray(y))).any():
         raise ValueError(
             "sigma must be positive and finite wherever y has a sample, but it holds "
             f"{np.asarray(sigma)[is_bad].flat[0]}. To leave a sample out, make it NaN in y."
@@ -109,7 +109,7 @@ class Misfit:
         def predict(variables: list[Array], frame: Any, args: tuple[Any, ...]) -> Array:
             return self._predict(frame.fill(variables), args)[0]
 
-        with _outputs.blaming_tables(args), _sharding.mesh_context((variables, args)):
+        with _objective.blaming_tables(args), _sharding.mesh_context((variables, args)):
             return _traced.trace("model", predict, variables, frame, args).output_types.shape
 
     def _predict(self, x: Any, args: tuple[Any, ...]) -> tuple[Array, Any]:

@@ -22,11 +22,10 @@ from jaxcg._base._checks import is_traced
 from jaxcg._base._result import Result
 from jaxcg._base._structure import static_field
 from jaxcg._base._vectors import Tree
-from jaxcg._core._point import EvaluatedPoint
-from jaxcg._core._tolerance import Tolerance
+from jaxcg._core._state import EvaluatedPoint
+from jaxcg._core._stopping import Tolerance
 from jaxcg._problem._bounds import Bounds
-from jaxcg._problem._layout import Layout
-from jaxcg._problem._prefix import match
+from jaxcg._problem._layout import Layout, match_prefix
 
 # `λ` is this share of the first gradient's length, for each vector. It matters little.
 _WEIGHT = 0.03
@@ -196,7 +195,7 @@ def parse(manifold: Any, variables: Tree, bounds: Bounds | None) -> Kinds | None
         return None
     kinds: list[Sphere | Stiefel | None] = []
     leaves = jax.tree.leaves_with_path(variables)
-    for (path, x), given in zip(leaves, match("manifold", manifold, variables), strict=True):
+    for (path, x), given in zip(leaves, match_prefix("manifold", manifold, variables), strict=True):
         name, index = f"x0{jax.tree_util.keystr(path)}", len(kinds)
         if not isinstance(given, Sphere | Stiefel | None):
             raise TypeError(

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base._result import Result
-from jaxcg._base._status import Status
+from jaxcg._base._result import Result, Status
 
 _REDRAW_SECONDS = 0.1
 

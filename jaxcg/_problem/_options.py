@@ -1,131 +1,32 @@
-"""The options of a solve: checking them, and choosing what `"auto"` and `None` stand for."""
+"""The options of a solve, and the checks of its keywords."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg import linesearch, methods
+from jaxcg import linesearch
 from jaxcg._base import _checks, _vectors
 from jaxcg._base._structure import static_field
 from jaxcg._base._vectors import Tree, Vector
-from jaxcg._core import _point
+from jaxcg._core import _state
 from jaxcg._core._domain import Domain
 from jaxcg._core._iteration import Iteration
 from jaxcg._core._line_search import LineSearcher
-from jaxcg._core._tolerance import Tolerance
-from jaxcg._direction._conjugate_gradient import ConjugateGradient
-from jaxcg._direction._diagonal import Field
-from jaxcg._direction._lbfgs import Lbfgs, LbfgsConjugateGradient
-from jaxcg._direction._rule import DirectionRule, Preconditioner
-from jaxcg._direction._scaled import Scaled
-from jaxcg._problem import _curvature, _objective, _tuning, _x_scale
+from jaxcg._core._stopping import Tolerance
+from jaxcg._direction import Curvature, Preconditioner
+from jaxcg._direction._scaling import Field
+from jaxcg._problem import _objective, _strategy, _tuning
 from jaxcg._problem._layout import Layout
 from jaxcg._problem._monitor import Callback
-from jaxcg.linesearch import LineSearch
-from jaxcg.methods import Method
-from jaxcg.methods._restart import Restart
+from jaxcg._problem._strategy import Strategy, strategy
 
 MAX_HISTORY = 10**7  # 240 MB in float64.
-MAX_MEMORY = 1000  # Each iteration works on a square matrix of this order.
-
-_SCALINGS = ("diagonal", "none")
-
-_AUTO_PLAIN = methods.dai_kou()
-_WHEN_STALE = Restart(cycles=6)  # Dai and Kou's (2013) limit. It halves the cost in raw units.
-_AUTO_SEARCH = linesearch.wolfe()
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Strategy:
-    """The options that decide the iterates.
-
-    Attributes:
-        method: The named method, or `None` for `"auto"` and `"lbfgs"`.
-        line_search: The search to use with it.
-        memory: The number of pairs, or `None` for the default.
-        restart: The restart rules, or `None` for the method's own.
-        diagonal: Whether the user asked for the learnt diagonal as the preconditioner.
-        lbfgs: Whether the user asked for L-BFGS by name, so that it is used at any size.
-        unscaled: Whether the user asked for no learnt diagonal at all.
-    """
-
-    method: Method | None
-    line_search: LineSearch
-    memory: int | None = static_field()
-    restart: Restart | None = static_field()
-    diagonal: bool = static_field(default=False)
-    lbfgs: bool = static_field(default=False)
-    unscaled: bool = static_field(default=False)
-
-    def direction_rule(
-        self,
-        x: Vector,
-        preconditioner: Preconditioner | None,
-        is_assisted: bool = False,
-        long_memory: int = 0,
-        fields: tuple[Field, ...] = (),
-    ) -> DirectionRule:
-        """The rule for variables like `x`.
-
-        Args:
-            x: Only its shapes and types are read.
-            preconditioner: The user's function, in a form that takes the solver's vectors.
-            is_assisted: Whether a rule without memory learns a diagonal and restarts by default.
-            long_memory: The pairs that L-BFGS keeps by default, if not the usual number.
-            fields: The arrays whose entries share a scale, unless the user asked for a diagonal.
-        """
-        fields = () if self.diagonal else fields
-        is_auto, memory = self.method is None, self.memory
-        lbfgs = functools.partial(
-            Lbfgs, preconditioner=preconditioner, learns_scales=not self.unscaled, fields=fields
-        )
-        if memory is None and is_auto and long_memory:
-            return lbfgs(long_memory, self.restart or Restart(), is_long=True)
-        if memory is None:
-            memory = _tuning.usual_memory(x, at_any_size=self.lbfgs) if is_auto else 0
-        if memory and is_auto:
-            return lbfgs(memory, self.restart or Restart())
-        method = self.method or _AUTO_PLAIN
-        restart = self.restart or method._restart
-        if memory:
-            return LbfgsConjugateGradient(method, restart, lbfgs(memory, Restart()))
-        if is_assisted and self.restart is None and restart == Restart():
-            restart = _WHEN_STALE
-        rule = ConjugateGradient(method, restart, preconditioner)
-        scaled = self.diagonal or (is_assisted and preconditioner is None and not self.unscaled)
-        return Scaled(rule, fields) if scaled else rule
-
-
-def strategy(
-    method: Any, line_search: Any, memory: Any, restart: Any, preconditioner: Any = None
-) -> Strategy:
-    """Check the keywords that every front end has."""
-    name = _checks.spelling(method) if isinstance(method, str) else None
-    lbfgs = name in methods._LBFGS
-    method = None if lbfgs or name == "auto" else methods.get(method)
-    if line_search is None:
-        line_search = _AUTO_SEARCH if method is None else method._line_search
-    if not isinstance(restart, Restart | None):
-        raise TypeError(
-            f"restart must be None or such as jaxcg.Restart(every=50), not {restart!r}."
-        )
-    memory = None if memory is None else _checks.size("memory", memory, int(lbfgs), MAX_MEMORY)
-    scaling = _checks.spelling(preconditioner) if isinstance(preconditioner, str) else None
-    if scaling is None:
-        _checks.optional_function("preconditioner", preconditioner, 'v -> P v, or "diagonal"')
-    elif scaling not in _SCALINGS:
-        raise _checks.unknown("preconditioner", preconditioner, _SCALINGS)
-    search = linesearch.get(line_search)
-    return Strategy(
-        method, search, memory, restart, scaling == "diagonal", lbfgs, scaling == "none"
-    )
 
 
 @jax.tree_util.register_dataclass
@@ -177,9 +78,9 @@ class Options:
         rule = self.strategy.direction_rule(
             x, preconditioner, is_assisted, tuning.long_memory, fields
         )
-        eps, line_search = _point.value_eps(x, value_dtype), self.strategy.line_search
+        eps, line_search = _state.value_eps(x, value_dtype), self.strategy.line_search
         return Iteration(
-            direction_rule=_x_scale.rescale(rule, self.x_scale, layout or Layout.of(x), x),
+            direction_rule=_strategy.rescale(rule, self.x_scale, layout or Layout.of(x), x),
             searcher=LineSearcher(
                 line_search, tuning.accuracy(rule), domain, eps, tuning.keeps_probes
             ),
@@ -256,8 +157,8 @@ def options(
         jac=_jac(jac),
         ftol=None if ftol is None else _checks.not_negative("ftol", ftol),
         # A preconditioner of the user's gives the same directions in any variables.
-        x_scale=None if callable(preconditioner) else _x_scale.check(x_scale),
-        curvature=_curvature.check(curvature),
+        x_scale=None if callable(preconditioner) else _strategy.check_x_scale(x_scale),
+        curvature=_check_curvature(curvature),
         keeps_curvature=curvature is not None and curvature is not False,
         names_search=line_search is not None,
     )
@@ -289,3 +190,90 @@ def _jac(jac: Any) -> Any:
         f"True if fun returns (value, gradient); not {jac!r}. For finite differences of NumPy "
         "code, call scipy.optimize.minimize(fun, x0, method=jaxcg.scipy_method)."
     )
+
+
+def _check_curvature(curvature: Any) -> Curvature | None:
+    """The curvature to start from, if one is given."""
+    if curvature is None or isinstance(curvature, bool):
+        return None
+    leaves = jax.tree.leaves(curvature) if type(curvature) is dict else [None]
+    if not all(isinstance(leaf, (jax.Array, np.ndarray, np.generic)) for leaf in leaves):
+        raise TypeError(
+            "curvature must be True, to keep what this solve learns, or the .curvature of an "
+            f"earlier result; but it is a {type(curvature).__name__}."
+        )
+    return curvature
+
+
+def conform_curvature(given: Curvature | None, empty: Curvature) -> Curvature:
+    """The curvature to start from, in the types of the one that this solve would keep."""
+    if given is None:
+        return empty
+    if not _checks.have_same_form(given, empty):
+        raise ValueError(
+            "This curvature does not fit this solve. It must come from an x0 of the same form, "
+            "with the same method, memory and preconditioner; take one problem's from a batch as "
+            "result[i].curvature. To start without it, pass curvature=True."
+        )
+    return jax.tree.map(lambda a, like: jnp.zeros_like(like) + a.astype(like.dtype), given, empty)
+
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Those of SciPy, JAXopt, Optimistix and optax, each with ours.
+_OURS = {
+    **dict.fromkeys(("tol", "atol", "rtol", "pgtol"), "gtol"),
+    **dict.fromkeys(("maxiter", "max_steps"), "max_iter"),
+    **dict.fromkeys(("maxfun", "maxfev"), "max_evals"),
+    **dict.fromkeys(("maxcor", "history_size", "memory_size"), "memory"),
+    **dict.fromkeys(("disp", "verbose"), "progress"),
+    **dict.fromkeys(("value_and_grad", "grad", "fprime"), "jac"),
+    **dict.fromkeys(("linesearch", "maxls"), "line_search"),
+    **dict.fromkeys(("lower", "upper", "lb", "ub"), "bounds"),
+    **dict.fromkeys(("maxtime", "time_limit", "timeout"), "max_time"),
+    "return_all": "history",
+}
+_CURES = {
+    "options": "Pass each option as a keyword of its own, such as gtol=1e-6 or max_iter=100.",
+    "constraints": (
+        "The only constraints are bounds=(lower, upper), and manifold= for unit vectors and "
+        "orthonormal columns. Add a penalty for others."
+    ),
+    "manifold": "Only minimize, minimize_batch and Solver take one. Normalise x in your function.",
+    "hess": "No Hessian is used. If you can approximate its inverse, pass a preconditioner.",
+    "hessp": "No Hessian is used. If you can approximate its inverse, pass a preconditioner.",
+    "xtol": (
+        "No test looks at the length of a step, which is short on any plateau too. ftol bounds the "
+        "share of |f| that is left to gain, in any units; gtol bounds the gradient."
+    ),
+    "max_time": "Only minimize and Solver.run take it. Elsewhere, use max_iter or max_evals.",
+    "implicit_diff": "The solution of minimize can always be differentiated.",
+    "args": "For further arguments of the objective, pass them to init and to step, or to update.",
+}
+
+
+def check_keywords(caller: str, given: Iterable[str], valid: Collection[str]) -> None:
+    """Raise an error with the cure for the first keyword that `caller` does not take."""
+    for name in given:
+        if name in valid:
+            continue
+        ours = _OURS[name] if _OURS.get(name) in valid else _checks.closest(name, valid)
+        cure = f"Did you mean {ours!r}?" if ours else f"It takes {', '.join(valid)}."
+        raise TypeError(f"{caller} has no keyword {name!r}. {_CURES.get(name, cure)}")
+
+
+def keywords_of(function: Callable[..., object]) -> list[str]:
+    return [p.name for p in _checks.parameters(function) if p.kind is not p.VAR_KEYWORD]
+
+
+def with_checked_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """The same function, with `check` in place of Python's own message."""
+    valid = keywords_of(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **keywords: P.kwargs) -> T:
+        check_keywords(function.__name__, keywords, valid)
+        return function(*args, **keywords)
+
+    return call

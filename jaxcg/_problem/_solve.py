@@ -11,17 +11,59 @@ import time
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcg._base import _cache, _checks, _cost, _device, _sharding, _xla
-from jaxcg._base._packing import Packed
-from jaxcg._base._result import Result
-from jaxcg._base._status import Status
+from jaxcg._base._result import Result, Status
+from jaxcg._base._xla import Packed
 from jaxcg._core._state import Summary
-from jaxcg._problem import _clock, _monitor, _stages, _tuning
+from jaxcg._problem import TracedProblem, _monitor, _stages, _tuning
 from jaxcg._problem._stages import PackedStage
-from jaxcg._problem._traced_problem import TracedProblem
+
+MOST_EFFORT = 2**32 - 1
+
+
+def effort_of(counts: Any) -> Array:
+    """The measure of a stretch: both counts, since the finish takes many products for a value."""
+    return counts.nfev.astype(jnp.uint32) + counts.njev.astype(jnp.uint32)
+
+
+class Deadline:
+    """The keyword `max_time`, counted from now."""
+
+    def __init__(self, max_time: Any) -> None:
+        self._is_set, self._end = max_time is not None, float("inf")
+        if _checks.is_traced(max_time):
+            raise _cannot_read_the_clock()
+        if self._is_set:
+            self._end = time.monotonic() + _checks.not_negative("max_time", max_time)
+
+    def check(self, *inputs: Any) -> None:
+        """Raise an error if a solve of these inputs could not keep the deadline."""
+        if not self._is_set:
+            return
+        if not _cache.is_eager(*inputs):
+            raise _cannot_read_the_clock()
+        arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Array))
+        if not all(array.is_fully_addressable for array in arrays):
+            raise ValueError(
+                "max_time cannot limit a solve that spans several processes, which would stop at "
+                "different iterations by their own clocks. Use max_iter or max_evals."
+            )
+
+    @property
+    def seconds_left(self) -> float:
+        return self._end - time.monotonic()
+
+
+def _cannot_read_the_clock() -> TypeError:
+    return TypeError(
+        "max_time cannot be used under jit, vmap or scan, since a compiled loop has no clock. Make "
+        "the call outside them, where it is compiled all the same; or use max_iter or max_evals."
+    )
+
 
 _STRETCH_SECONDS = 0.1
 FIRST_STRETCH = 2  # Evaluations. It shows how long one takes.
@@ -30,9 +72,7 @@ _SHARED_EFFORT = 20  # For a solve that spans several processes.
 _FEW = 1000  # Up to this many numbers, a copy costs less than the call that would save it.
 
 
-def solve(
-    problem: TracedProblem, variables: list[Array], fun: Any, deadline: _clock.Deadline
-) -> Result:
+def solve(problem: TracedProblem, variables: list[Array], fun: Any, deadline: Deadline) -> Result:
     """The result from this start. `fun` is the user's function that `problem` was traced from."""
     owner, device = problem.owner(fun), _device.likely((problem, variables))
     problem = with_memory_for(device, problem, variables)
@@ -48,7 +88,7 @@ def solve(
     packed = _cache.call(_start, *inputs, owner=owner)
     effort, length = 0, _FIRST_EFFORT
     while True:
-        began, limit = time.perf_counter(), np.uint32(min(effort + length, _clock.MOST_EFFORT))
+        began, limit = time.perf_counter(), np.uint32(min(effort + length, MOST_EFFORT))
         run_stretch = _cache.bind(_run_stretch, *inputs, stage, is_flat, owner=owner, donate=True)
         packed, result, grad_norm, phase = run_stretch(packed, limit)
         following = _stages.name_of(int(phase))
@@ -70,7 +110,7 @@ def out_of_time(status: Array) -> Array:
     return jax.device_put(np.full(status.shape, Status.MAX_TIME, status.dtype), status.sharding)
 
 
-def pace(counts: Any, before: int, began: float, deadline: _clock.Deadline) -> tuple[int, int]:
+def pace(counts: Any, before: int, began: float, deadline: Deadline) -> tuple[int, int]:
     """The effort so far and that of the next stretch, after one that `began` with `before`."""
     effort = int(counts.nfev) + int(counts.njev)
     # By their own clocks, processes would stop at different places and wait for ever.
@@ -160,7 +200,7 @@ def _run_stretch(
     """Go on until the stage is over, or the solve has made this effort in all."""
     with _sharding.mesh_context((problem, variables)), _tracing(is_flat):
         stage = packed_stage(problem, variables, name)
-        packed = stage.run(packed, lambda summary: _clock.effort(summary) < effort)
+        packed = stage.run(packed, lambda summary: effort_of(summary) < effort)
         summary = stage.state(packed).summary
         grad_norm = problem.iteration(summary.iterate.x).tolerance.grad_norm(summary.iterate)
         return packed, problem.result(summary), grad_norm, summary.phase

@@ -11,8 +11,8 @@ from typing import Any, Protocol
 
 from jax import Array
 
-from jaxcg._base import _packing, _xla
-from jaxcg._base._packing import Packed, Packing
+from jaxcg._base import _xla
+from jaxcg._base._xla import Packed, Packing
 from jaxcg._core._state import DONE, FINISHING, Summary
 
 ITERATION, FINISH = "iteration", "finish"
@@ -86,4 +86,4 @@ def solve(stages: Sequence[Stage], summary: Summary) -> Summary:
     if len(stages) == 1:
         return through(stages[0], summary)
     dtype = summary.iterate.value.dtype
-    return _packing.while_loop(lambda summary: summary.phase != DONE, cycle, summary, dtype)
+    return _xla.while_loop(lambda summary: summary.phase != DONE, cycle, summary, dtype)

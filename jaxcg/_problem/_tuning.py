@@ -1,11 +1,14 @@
 """The choices that follow from the size of a problem and the estimated cost of its objective."""
 
+import math
 from typing import NamedTuple
 
-from jaxcg._base import _vectors
+from jaxcg._base import _jaxpr, _vectors
 from jaxcg._base._vectors import Vector
+from jaxcg._direction import DirectionRule
 from jaxcg._direction._lbfgs import Lbfgs
-from jaxcg._direction._rule import DirectionRule
+from jaxcg._direction._scaling import Field
+from jaxcg._problem._objective import TracedObjective
 from jaxcg.linesearch._state import FOR_CHEAP_VALUES, FOR_CONJUGACY, FOR_QUASI_NEWTON, Accuracy
 
 # Sixteen pairs save 3% of the evaluations that eight need, which is worth their time only while
@@ -108,3 +111,31 @@ def _pair_bytes(x: Vector) -> int:
 
 def _pairs_that_fit(x: Vector) -> int:
     return _MEMORY_BYTES // _pair_bytes(x) - 1  # The learnt diagonal takes as much as one pair.
+
+
+_LEAST_ENTRIES = 400  # A grid of 20 by 20 cells.
+# Operations for each variable. A waveform inversion takes 20,000. A cheaper objective is seldom
+# stopped early, and gains much from its scales, as the large problems of CUTEst do.
+_LEAST_COST = 1000
+_EXTERNAL = ("pure_callback", "ffi_call")  # Such a call may be a whole simulation.
+
+
+def fields_of(objective: TracedObjective) -> tuple[Field, ...]:
+    layout = objective.layout
+    sizes = [math.prod(shape) for shape in layout.shapes]
+    fields = []
+    for block, group in enumerate(layout.groups):
+        start = 0
+        for part in group:
+            if sizes[part] >= _LEAST_ENTRIES:
+                entries = slice(start, start + sizes[part]) if group[1:] else ...
+                fields.append(Field(block, entries, layout.shapes[part]))
+            start += sizes[part]
+    return tuple(fields) if fields and _is_costly(objective, sum(sizes)) else ()
+
+
+def _is_costly(objective: TracedObjective, variables: int) -> bool:
+    is_external = any(
+        _jaxpr.uses(jaxpr, name) for jaxpr in objective.programs for name in _EXTERNAL
+    )
+    return is_external or objective.cost >= _LEAST_COST * variables

@@ -15,19 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg import _finish
 from jaxcg._base import _cache, _device
-from jaxcg._base._status import Status
+from jaxcg._base._result import Status
 from jaxcg._base._structure import static_field
-from jaxcg._core._point import Trial
-from jaxcg._core._state import DONE, FINISHING, RETURNED, STOPPED, SolveState, Summary
-from jaxcg._core._stepper import Solve, Stepper
-from jaxcg._finish import _finish
-from jaxcg._problem import _bounds, _user_rules
+from jaxcg._core._loop import Solve, Stepper
+from jaxcg._core._state import DONE, FINISHING, RETURNED, STOPPED, SolveState, Summary, Trial
+from jaxcg._problem import _bounds, _strategy
 from jaxcg._problem._bounds import Bounds
 from jaxcg._problem._layout import Layout
 from jaxcg._problem._options import Options
+from jaxcg._problem._strategy import UserRules
 from jaxcg._problem._tuning import Tuning
-from jaxcg._problem._user_rules import UserRules
 from jaxcg.linesearch._state import SEARCHING, SearchState
 
 Observe = Callable[[np.ndarray, float, np.ndarray], Status | None]
@@ -82,7 +81,7 @@ def solve(
     `observe(x, value, grad)` follows each iteration, and may end the solve by returning a status.
     """
     with _on_host():
-        strategy, rules = _user_rules.trace_rules(options.strategy, None, [], list, np.float64)
+        strategy, rules = _strategy.trace_rules(options.strategy, None, [], list, np.float64)
         setup = _Setup(
             dataclasses.replace(options, strategy=strategy),
             rules,

@@ -11,15 +11,19 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxcg._base._result import History
-from jaxcg._base._status import Status
-from jaxcg._core import _progress
-from jaxcg._core._divergence import StartingPoint
-from jaxcg._core._point import EvaluatedPoint
-from jaxcg._core._state import DONE, ITERATING, BestPoint, SolveState, Summary
-from jaxcg._direction import _state
-from jaxcg._direction._rule import Direction
-from jaxcg._direction._state import Curvature, RestartState, RuleState
+from jaxcg import _direction
+from jaxcg._base._result import History, Status
+from jaxcg._core import _state, _stopping
+from jaxcg._core._state import (
+    DONE,
+    ITERATING,
+    BestPoint,
+    EvaluatedPoint,
+    SolveState,
+    StartingPoint,
+    Summary,
+)
+from jaxcg._direction import Curvature, Direction, RestartState, RuleState
 from jaxcg.linesearch._conditions import HagerZhangState
 from jaxcg.linesearch._state import SearchMemory
 
@@ -40,7 +44,7 @@ BEST = _names("best.", "x value")
 DIRECTION = _names("direction.", "vector unit slope guess is_fresh")
 CONJUGACY = _names("direction.", "iterations preconditioned_gradient squared_length")
 LEARNT = "curvature."  # The keys of a `Curvature` follow it: the rule's own.
-PAIRS, SUMS = ([LEARNT + key for key in keys] for keys in (_state.PAIRS, _state.SUMS))
+PAIRS, SUMS = ([LEARNT + key for key in keys] for keys in (_direction.PAIRS, _direction.SUMS))
 GAMMAS, SCALES = "curvature.gammas", "curvature.scales"
 KEPT = "kept_curvature."  # Likewise, for `result.curvature`.
 HAGER_ZHANG = _names("line_search.", "weight average approximate descent")
@@ -51,7 +55,7 @@ _MAX_EVALS = "step.max_evals"
 FINISH = "step.finish"  # The arrays of the finish, if the solve has one.
 _SEARCH = [f"step.search.{field}" for field in SearchMemory._fields[:-1]]
 _RESTART = [f"step.restart.{field}" for field in RestartState._fields]
-_PROGRESS = [f"step.progress.{field}" for field in _progress.Progress._fields]
+_PROGRESS = [f"step.progress.{field}" for field in _state.Progress._fields]
 
 
 def is_durable(name: str) -> bool:
@@ -120,7 +124,7 @@ def from_parts(parts: Mapping[str, Any], step_version: int | None) -> SolveState
         *Summary._make([point, start, phase, status, *read(COUNTS), kept or None, *of_finish]),
         direction=Direction._make([*read(DIRECTION), rule, None]),
         search_memory=SearchMemory._make([*read(_SEARCH), line_search]),
-        progress=_progress.Progress(*read(_PROGRESS)),
+        progress=_state.Progress(*read(_PROGRESS)),
         best=BestPoint(*read(BEST)),
         finish=tuple(parts.get(FINISH, ())) or None,
         max_evals=parts[_MAX_EVALS],
@@ -145,5 +149,5 @@ def _fresh_step(parts: Mapping[str, Any]) -> Parts:
         ([_INVARIANT_LENGTH], [zero]),
         ([_MAX_EVALS], [parts["nfev"] + 1]),  # A solve that met the limit left at most one unspent.
         (_RESTART, (count, count)),
-        (_PROGRESS, _progress.init(point)),
+        (_PROGRESS, _stopping.init_progress(point)),
     )

@@ -15,19 +15,21 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-from jaxcg._base._result import History, Result
-from jaxcg._base._status import Status
+import jax.export
+
+from jaxcg._base._result import History, Result, Status
 from jaxcg._base._structure import Structure
-from jaxcg._core._point import EvaluatedPoint
+from jaxcg._fit import Fit
 from jaxcg._optax import _states
-from jaxcg._problem import _options
+from jaxcg._problem import _options, _strategy
 from jaxcg._problem._manifolds import Manifolds
 from jaxcg._problem._monitor import Callback
 from jaxcg._problem._variables import Frame
 from jaxcg._solver import Solver, State
-from jaxcg._storage import _format, _release_1, _release_2
+from jaxcg._storage import _format, _releases
+from jaxcg._uncertainty import Uncertainty
 from jaxcg.linesearch._conditions import HagerZhangState
-from jaxcg.methods._restart import Restart
+from jaxcg.methods._method import Restart
 
 _PUBLIC = ("jaxcg", "jaxcg.linesearch", "jaxcg.methods")
 
@@ -42,35 +44,36 @@ _OPTAX_STATES = ("CGState", "ScaleByCGState", "ScaleByWolfeLinesearchState")
 _RELEASE_1: dict[str, dict[str, Any]] = {
     "_diagonal": {"Spread": _states.StoredScaling},
     "_direction": {"Course": _states.StoredDirection},
-    "_line": {"Sample": _release_1.Sample},
+    "_line": {"Sample": _releases.Sample},
     "_memory": {"Memory": _states.StoredHistory},
     "_monitor": {"Callback": Callback},
-    "_options": {"Options": _options.Options, "Strategy": _options.Strategy},
+    "_options": {"Options": _options.Options, "Strategy": _strategy.Strategy},
     "_restart": {"Restart": Restart},
     "_result": {"History": History, "Result": Result},
-    "_run": {"Run": _stand_in(lambda *fields: _release_1.convert(_release_1.Run(*fields)))},
+    "_run": {"Run": _stand_in(lambda *fields: _releases.from_release_1(_releases.Run(*fields)))},
     "_stages": {},
     "_stages.states": {"Trail": _states.StoredSearch}
     | {n: getattr(_states, n) for n in _OPTAX_STATES},
     "_status": {"Status": Status},
-    "_stopping": {"Watch": _release_1.Watch},
+    "_stopping": {"Watch": _releases.Watch},
     "_structure": {"Structure": Structure},
     "_variables": {"Frame": Frame},
     "linesearch._conditions": {"_Allowance": HagerZhangState},
     "linesearch._interpolate": {"Point": _TUPLE},
-    "linesearch._machine": {"Search": _release_1.Search},
+    "linesearch._machine": {"Search": _releases.Search},
 }
 _RELEASE_2: dict[str, dict[str, Any]] = {
     "_core._divergence": {"Start": _TUPLE},
-    "_core._point": {"EvaluatedPoint": EvaluatedPoint},
+    "_core._point": {"EvaluatedPoint": _TUPLE},
     "_core._progress": {"ProgressState": _TUPLE},
-    "_core._state": {"IterationState": _stand_in(_release_2.from_pickle)},
+    "_core._state": {"IterationState": _stand_in(_releases.from_pickle_2)},
     "_core._stationarity": {"StationarityMemory": _TUPLE},
     "_direction._conjugate_gradient": {"ConjugateGradientState": _TUPLE},
     "_direction._diagonal": {"DiagonalScaling": _TUPLE},
     "_direction._history": {"PairHistory": _TUPLE},
     "_direction._lbfgs": {"LbfgsState": _TUPLE},
     "_direction._restart": {"RestartState": _TUPLE},
+    "_direction._rule": {"Direction": _TUPLE},
     "_direction._scaled": {"ScaledState": _TUPLE},
 }
 _OLD_NAMES = {f"jaxcg.{module}": names for module, names in (_RELEASE_1 | _RELEASE_2).items()}
@@ -143,3 +146,21 @@ def register_names() -> None:
         present.update(_OLD_NAMES[name] | present)
     State.__getstate__, State.__setstate__ = _state_to_pickle, _state_from_pickle  # type: ignore
     Solver.__getstate__, Solver.__setstate__ = _solver_to_pickle, _solver_from_pickle  # type: ignore
+
+
+def _register_for_export() -> None:
+    for cls in (Fit, History, Result, Uncertainty):
+        jax.export.register_pytree_node_serialization(
+            cls,
+            serialized_name=f"jaxcg.{cls.__name__}",
+            serialize_auxdata=lambda _: b"",
+            deserialize_auxdata=lambda _: (),
+        )
+    for state in (
+        *(_states.CGState, _states.ScaleByCGState, _states.ScaleByWolfeLinesearchState),
+        *(_states.StoredDirection, _states.StoredHistory, _states.StoredScaling),
+        *(_states.StoredSearch, HagerZhangState),
+    ):
+        jax.export.register_namedtuple_serialization(
+            state, serialized_name=f"jaxcg.{state.__name__}"
+        )

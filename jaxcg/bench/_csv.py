@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxcg._base._files import replacing
+from jaxcg._storage import replacing
 from jaxcg.bench._run import Case, Run
 
 FORMAT = "jaxcg-bench-1"

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcg._problem import _options
+from jaxcg._problem import _strategy
 from jaxcg.methods import Method, Products
 
 Options = dict[str, Any]
@@ -37,7 +37,7 @@ def merge(entries: Mapping[str, Options]) -> dict[str, Options]:
 
 def _explicit(options: Options) -> Options:
     """The options, with the method's own search and restart rule written out."""
-    chosen = _options.strategy(
+    chosen = _strategy.strategy(
         *(options.get(name) for name in ("method", "line_search", "memory", "restart"))
     )
     if (method := chosen.method) is None:

@@ -9,9 +9,16 @@ from jax import Array
 
 from jaxcg._base import _checks
 from jaxcg._base._structure import register_distinct
-from jaxcg.linesearch._interpolate import Point
 
 _MAX_TRIALS = 50
+
+
+class Point(NamedTuple):
+    """A step `t`, with `φ(t)` and `φ'(t)`."""
+
+    step: Array
+    value: Array
+    slope: Array
 
 
 @dataclasses.dataclass(frozen=True)

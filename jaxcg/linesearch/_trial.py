@@ -3,17 +3,21 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._base._vectors import select
 from jaxcg._base._xla import fusion_barrier
-from jaxcg.linesearch import _backtrack, _bracket, _conditions, _noise
-from jaxcg.linesearch._conditions import Armijo, LineSearch
-from jaxcg.linesearch._interpolate import Point
+from jaxcg.linesearch import _conditions, _probe, _state
+from jaxcg.linesearch._conditions import Armijo, LineSearch, Point
 from jaxcg.linesearch._state import (
     ACCEPTED,
     FAILED,
+    GROWTH,
     LOWERED,
+    MAX_GROWTH,
     PARABOLIC,
     SEARCHING,
+    SHRINK,
     Accuracy,
+    Bracket,
     SearchState,
 )
 
@@ -50,13 +54,13 @@ def check_trial(
     if not rule._first_acceptable:
         suffices &= _is_accurate(search, trial, accuracy)
 
-    bracket = _bracket.update_bracket(search.bracket, trial, is_left=decreased & (slope < 0))
-    step, interpolated = _bracket.next_step(bracket, search.bracket.left, search.njev, search.noise)
+    bracket = _update_bracket(search.bracket, trial, is_left=decreased & (slope < 0))
+    step, interpolated = _next_step(bracket, search.bracket.left, search.njev, search.noise)
     if isinstance(rule, Armijo):
-        by_value = _backtrack.values_decide(search, trial.step)
-        too_short = _backtrack.is_too_short(rule, asked, trial.value) & (slope < 0)
+        by_value = _probe.values_decide(search, trial.step)
+        too_short = _probe.is_too_short(rule, asked, trial.value) & (slope < 0)
         suffices = jnp.where(by_value, ~too_short, suffices)
-        step = jnp.where(by_value, _backtrack.next_step(rule, trial.step, decreased), step)
+        step = jnp.where(by_value, _probe.backtracked(rule, trial.step, decreased), step)
     accepted, step = decreased & (suffices | any_decrease), fusion_barrier(step)
     narrowed = search._replace(bracket=bracket, step=step, interpolated=interpolated)
 
@@ -70,7 +74,7 @@ def check_trial(
 
 def _record(search: SearchState, trial: Point, finite: Array, eps: float) -> SearchState:
     """Count the trial, and learn from it the lowest point and the noise."""
-    noise, quadratic_error = _noise.update_noise(search.line, search.noise, trial, eps)
+    noise, quadratic_error = _state.update_noise(search.line, search.noise, trial, eps)
     lower = finite & (trial.value < search.lowest_value)
     return search._replace(
         nfev=search.nfev + 1,
@@ -99,7 +103,7 @@ def _sufficient_decrease(
     if rule._first_acceptable:
         return by_value | by_slope
     # A trial that gives back most of what a shorter one gained has crossed into another valley.
-    overshot = (trial.step > search.lowest_step) & _noise.loses_gain(search, trial.value)
+    overshot = (trial.step > search.lowest_step) & _state.loses_gain(search, trial.value)
     return (by_value | by_slope) & ~overshot
 
 
@@ -126,10 +130,116 @@ def _status_without_acceptance(
     gained = search.lowest_value < start_value
     can_evaluate = ~search.is_last & (remaining > 0)
     can_go_on = can_evaluate & ~(gained & (remaining == 1))
-    can_go_on &= ~_bracket.has_collapsed(search.bracket, search.step)
+    can_go_on &= ~_has_collapsed(search.bracket, search.step)
 
     lowered = finite & (trial.value < start_value)
     lowered &= (trial.value <= search.lowest_value) | ~can_evaluate
     go_back = ~can_go_on & can_evaluate & gained & ~lowered
     ending = jnp.where(lowered, LOWERED, jnp.full_like(search.status, FAILED))
     return jnp.where(can_go_on | go_back, SEARCHING, ending), go_back
+
+
+# Where to try next, after a trial that was not accepted.
+#
+# A search first extrapolates until it has a bracket, and then zooms in on it (Nocedal and Wright,
+# Algorithms 3.5 and 3.6). The ends are chosen by their slopes, as by Hager and Zhang (2006), since
+# slopes stay reliable when rounding hides the differences between values.
+
+_CONTRACTION = 0.66  # Bisect unless two trials cut the bracket to this share (Hager and Zhang).
+_STEEP = 3.0  # If φ grows faster than this power of t, a power law fits it better than a cubic.
+_MAX_REPEATS = 2  # After these, x cannot be resolved any finer.
+
+
+def _update_bracket(bracket: Bracket, trial: Point, is_left: Array) -> Bracket:
+    """Put the trial at one end of the bracket."""
+    left, right = bracket.left, bracket.right
+    replaced = select(is_left, left, right)
+    same = (trial.value == replaced.value) & (trial.slope == replaced.slope)
+    # Far trials can agree for another reason: they land on a plateau, or they all overflow.
+    repeated = same & jnp.isfinite(right.step) & (is_left | (bracket.repeats > 0))
+    # At the edge of the domain the value can be finite. The end still stands for what lies beyond.
+    on_edge = jnp.isnan(trial.slope) & ~jnp.isfinite(right.value)
+    return Bracket(
+        left=select(is_left, trial, left),
+        right=select(
+            is_left, right, trial._replace(value=select(on_edge, right.value, trial.value))
+        ),
+        widths=(right.step - left.step, bracket.widths[0]),
+        repeats=bracket.repeats + repeated.astype(jnp.int32),
+    )
+
+
+def _next_step(
+    bracket: Bracket, previous_left: Point, trials: Array, noise: Array
+) -> tuple[Array, Array]:
+    """The next step to try, and whether an interpolation chose it."""
+    beyond, by_secant = _extrapolate(previous_left, bracket.left, trials)
+    closed = jnp.isfinite(bracket.right.step)
+    return jnp.where(closed, _zoom(bracket, noise), beyond), closed | by_secant
+
+
+def _has_collapsed(bracket: Bracket, step: Array) -> Array:
+    """Whether rounding leaves no new point to try inside the bracket."""
+    return ~_is_inside(bracket, step) | (bracket.repeats >= _MAX_REPEATS)
+
+
+def _extrapolate(previous: Point, latest: Point, trials: Array) -> tuple[Array, Array]:
+    """A step beyond two points that slope down, and whether it is the secant step."""
+    convex, trials = latest.slope > previous.slope, trials.astype(latest.step.dtype)
+    # Steps grow faster with every trial, so that a line with no minimum is soon shown to have none.
+    wanted = jnp.where(convex, secant(previous, latest), GROWTH * trials * latest.step)
+    least = latest.step + jnp.where(trials > 2, latest.step - previous.step, 0)
+    step = jnp.clip(wanted, least, MAX_GROWTH * latest.step)
+    return step, convex & (step == wanted)
+
+
+def _zoom(bracket: Bracket, noise: Array) -> Array:
+    """A step inside the bracket: the minimiser of a model of φ, or else a bisection."""
+    left, right = bracket.left, bracket.right
+    rise = right.value - left.value
+    on_wall, power = power_law(left, right)
+    from_values = jnp.where(power > _STEEP, on_wall, cubic(left, right))
+    resolved = jnp.abs(rise) > _state.RESOLVED * noise
+    model = jnp.where(resolved | (right.slope < 0), from_values, secant(left, right))
+
+    # A jump, such as a large constant returned outside the domain, fits no model.
+    jumps = resolved & _state.is_beyond_slopes(rise, left, right)
+    contracting = right.step - left.step <= _CONTRACTION * bracket.widths[1]
+    # The ends can differ by orders of magnitude, so the exponent is what is bisected.
+    middle = jnp.where(left.step > 0, jnp.sqrt(left.step / right.step), SHRINK) * right.step
+    return jnp.where(_is_inside(bracket, model) & contracting & ~jumps, model, middle)
+
+
+def _is_inside(bracket: Bracket, step: Array) -> Array:
+    return (bracket.left.step < step) & (step < bracket.right.step)
+
+
+# Where to try next: minimisers of simple models of `φ(t) = f(x + t d)`.
+#
+# Each may return NaN or a point out of range, and the caller guards against both.
+
+
+def secant(a: Point, b: Point) -> Array:
+    """Where the line through two slopes crosses zero. It needs no values, so noise spares it."""
+    return a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope))
+
+
+def cubic(a: Point, b: Point) -> Array:
+    """The minimiser of the cubic through two points, for `a` left of `b` and sloping down."""
+    width = b.step - a.step
+    z = a.slope + b.slope - 3 * (b.value - a.value) / width
+    size = jnp.maximum(jnp.abs(z), jnp.maximum(-a.slope, jnp.abs(b.slope)))
+    z, left, right = z / size, a.slope / size, b.slope / size
+    # Measured from `a`, the step keeps its digits when it is a tiny part of the width.
+    return a.step + width * (-left / (jnp.sqrt(z * z - left * right) - z - left))
+
+
+def power_law(a: Point, b: Point) -> tuple[Array, Array]:
+    """The minimiser of `a`'s tangent plus `C (t − a)^p` fitted to `b`, and that power `p`.
+
+    Far up a steep wall a cubic only ever takes a third off the step, where this comes straight
+    back.
+    """
+    width, turn = b.step - a.step, b.slope - a.slope
+    power = turn / ((b.value - a.value) / width - a.slope)
+    return a.step + width * jnp.exp((jnp.log(-a.slope) - jnp.log(turn)) / (power - 1)), power

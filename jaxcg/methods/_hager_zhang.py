@@ -8,8 +8,7 @@ from jax import Array
 
 from jaxcg._base import _checks
 from jaxcg.methods._classical import hestenes_stiefel
-from jaxcg.methods._method import Method, Products
-from jaxcg.methods._restart import Restart
+from jaxcg.methods._method import Method, Products, Restart
 
 _SEARCH = "hager-zhang"
 _RESTART = Restart(cycles=6, quadratic=True)  # Hager and Zhang (2013), Dai and Kou (2013).

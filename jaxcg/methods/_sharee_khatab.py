@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.methods._classical import conjugate_descent, hestenes_stiefel
-from jaxcg.methods._method import Method, Products
-from jaxcg.methods._restart import Restart
+from jaxcg.methods._method import Method, Products, Restart
 
 
 def _homotopy(p: Products) -> Array:

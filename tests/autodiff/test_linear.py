@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxcg._autodiff import _system
-from jaxcg._autodiff._refinement import LargeSystem
+from jaxcg._autodiff._system import LargeSystem
 
 pytestmark = pytest.mark.quick
 

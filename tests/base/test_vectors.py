@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxcg._base import _vectors
-from jaxcg._base._packing import Packing
+from jaxcg._base._xla import Packing
 
 pytestmark = pytest.mark.quick
 

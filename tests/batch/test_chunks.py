@@ -9,7 +9,7 @@ import pytest
 
 import jaxcg
 from jaxcg._base import _device
-from jaxcg._batch import _chunks, _schedule, _threads
+from jaxcg._batch import _chunks, _schedule
 from tests.problem._interrupt import assert_ctrl_c_ends
 
 pytestmark = pytest.mark.quick
@@ -122,7 +122,9 @@ def test_a_limit_on_the_process_counts_as_its_memory(monkeypatch):
 
 
 def test_no_more_threads_start_than_there_are_cores(monkeypatch):
-    counts, run = [], _threads.run
-    monkeypatch.setattr(_threads, "run", lambda *inputs: counts.append(inputs[2]) or run(*inputs))
+    counts, run = [], _chunks._on_threads
+    monkeypatch.setattr(
+        _chunks, "_on_threads", lambda *inputs: counts.append(inputs[2]) or run(*inputs)
+    )
     assert solve(data(500), threads=10**6).success.all()
-    assert counts == [_threads.cores()]
+    assert counts == [_chunks.cores()]

@@ -5,8 +5,8 @@ import types
 import jax.numpy as jnp
 import pytest
 
-from jaxcg._core import _progress
-from jaxcg._core._point import EvaluatedPoint
+from jaxcg._core import _stopping
+from jaxcg._core._state import EvaluatedPoint
 from jaxcg.linesearch._state import ACCEPTED, LOWERED
 
 pytestmark = pytest.mark.quick
@@ -19,9 +19,9 @@ def point(value, grad_norm):
 
 def after(old=None, value=1.0, grad=1.0, length=0.1, status=ACCEPTED, first=2.0):
     """The progress after a search from a value and a gradient of 1, whose noise is 1e-12."""
-    old = old or _progress.init(point(1.0, 1.0))
+    old = old or _stopping.init_progress(point(1.0, 1.0))
     search = types.SimpleNamespace(noise=1e-12, status=status)
-    return _progress.update(old, point(value, grad), search, length, first)
+    return _stopping.update_progress(old, point(value, grad), search, length, first)
 
 
 @pytest.mark.parametrize(
@@ -48,6 +48,6 @@ def test_what_counts_as_progress(changes, is_progress):
 def test_a_longer_solve_waits_longer(nit, wait):
     progress = after(value=0.5)
     for idle in range(wait):
-        assert not _progress.is_idle(progress, nit + idle)
+        assert not _stopping.is_idle(progress, nit + idle)
         progress = after(progress, value=0.5)
-    assert _progress.is_idle(progress, nit + wait)
+    assert _stopping.is_idle(progress, nit + wait)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._direction._rule import Step, init_direction
+from jaxcg._direction import Step, init_direction
 
 
 class Walker:

@@ -8,9 +8,9 @@ import pytest
 
 import jaxcg
 from jaxcg import Restart, methods
+from jaxcg._direction import VaryingPreconditioner
 from jaxcg._direction._conjugate_gradient import ConjugateGradient
 from jaxcg._direction._lbfgs import Lbfgs
-from jaxcg._direction._rule import VaryingPreconditioner
 from tests.direction._walk import Walker
 
 RANDOM = np.random.default_rng(0)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcg._curvature import _dense, _iterative, _products
+from jaxcg import _curvature
 
 pytestmark = pytest.mark.quick
 
@@ -17,8 +17,8 @@ def symmetric(random, eigenvalues):
 
 @jax.jit
 def factors_of(matrix, shift, basis):
-    hessian = _dense.measure(lambda row: matrix @ row, basis, at_once=True)
-    return hessian, _dense.factor(hessian, shift)
+    hessian = _curvature.measure(lambda row: matrix @ row, basis, at_once=True)
+    return hessian, _curvature.factor(hessian, shift)
 
 
 @pytest.mark.parametrize("size", [1, 5, 20])
@@ -26,7 +26,7 @@ def test_the_factored_basis_makes_the_shifted_matrix_the_identity(size):
     for random in map(np.random.default_rng, range(20)):
         matrix, shift = symmetric(random, 10 ** random.uniform(-3, 3, size)), random.random(size)
         rows = np.eye(size) + np.tril(random.normal(size=(size, size)), -1) / size
-        basis = _dense.Basis(rows, np.linalg.inv(rows).T)
+        basis = _curvature.Basis(rows, np.linalg.inv(rows).T)
         hessian, (new, is_positive, *_) = jax.device_get(factors_of(matrix, shift, basis))
         assert is_positive
         np.testing.assert_allclose(hessian.diagonal, np.diag(matrix), rtol=1e-9)
@@ -39,7 +39,7 @@ def test_a_failed_factorisation_gives_a_direction_that_curves_down():
     for random in map(np.random.default_rng, range(20)):
         matrix = symmetric(random, np.r_[-random.random(), 1 + random.random(4)])
         zeros = np.zeros(5)
-        factors = factors_of(matrix, zeros, _dense.Basis.identity(zeros))[1]
+        factors = factors_of(matrix, zeros, _curvature.Basis.identity(zeros))[1]
         assert not factors.is_positive and factors.curvature < 0
         np.testing.assert_allclose(factors.downward @ matrix @ factors.downward, factors.curvature)
 
@@ -47,10 +47,12 @@ def test_a_failed_factorisation_gives_a_direction_that_curves_down():
 def test_measuring_again_resolves_in_float32_what_one_measurement_cannot():
     """The normal matrix of a day of Unix times has a scaled condition number of 2e10."""
     design = np.c_[np.ones(50), 1.7e9 + np.linspace(0, 86_400, 50)].astype("f4")
-    basis, exact = _dense.Basis.identity(design[0]), design.astype(float)
+    basis, exact = _curvature.Basis.identity(design[0]), design.astype(float)
     for floor in (1e-6, 1e-13, 1e-13):
-        hessian = _dense.measure(lambda v: (jnp.asarray(design) @ v) @ design, basis, at_once=False)
-        basis = _dense.factor(hessian, floor * hessian.diagonal).basis
+        hessian = _curvature.measure(
+            lambda v: (jnp.asarray(design) @ v) @ design, basis, at_once=False
+        )
+        basis = _curvature.factor(hessian, floor * hessian.diagonal).basis
     images = exact @ np.asarray(basis.rows, float).T
     np.testing.assert_allclose(images.T @ images, np.eye(2), atol=0.02)
 
@@ -58,8 +60,8 @@ def test_measuring_again_resolves_in_float32_what_one_measurement_cannot():
 def test_scales_even_out_rows_in_any_units():
     @jax.jit
     def scales_of(matrix):
-        sweeps = jnp.int32(_iterative.MOST_SWEEPS)
-        return _iterative.scales(lambda v: [matrix @ v[0]], [matrix[0]], sweeps)[0][0]
+        sweeps = jnp.int32(_curvature.MOST_SWEEPS)
+        return _curvature.equilibrate(lambda v: [matrix @ v[0]], [matrix[0]], sweeps)[0][0]
 
     for random in map(np.random.default_rng, range(10)):
         units = np.r_[0, 10 ** random.uniform(-6, 6, 99)]
@@ -72,7 +74,9 @@ def test_scales_even_out_rows_in_any_units():
 def test_conjugate_gradients_give_the_solution_and_its_gain_or_a_way_down():
     @jax.jit
     def solve(matrix, right):
-        return _iterative.solve(lambda v: [matrix @ v[0]], [right], 1e-24, jnp.int32(200))
+        return _curvature.conjugate_gradients(
+            lambda v: [matrix @ v[0]], [right], 1e-24, jnp.int32(200)
+        )
 
     for random in map(np.random.default_rng, range(10)):
         eigenvalues, right = random.uniform(0.1, 1, 30), random.normal(size=30)
@@ -99,9 +103,9 @@ def test_each_kind_of_product_gives_the_closed_form(kind):
         return [jnp.maximum(x[0], 0)]
 
     if kind == "differences":
-        expansion = _products.by_differences(evaluate, [x], [np.ones(4)], 2.0**-52, clip)
+        expansion = _curvature.expand_by_differences(evaluate, [x], [np.ones(4)], 2.0**-52, clip)
     else:
-        expansion = _products.exact(evaluate, [x], in_reverse=kind == "reverse")
+        expansion = _curvature.expand(evaluate, [x], in_reverse=kind == "reverse")
     expected = design.T @ (np.exp(design @ x) * (design @ vector))
     tolerance = 1e-4 if kind == "differences" else 1e-12
     np.testing.assert_allclose(expansion.hessian([jnp.asarray(vector)])[0], expected, tolerance)

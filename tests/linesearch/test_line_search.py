@@ -10,10 +10,9 @@ from jax import lax
 
 import jaxcg
 from jaxcg import linesearch
-from jaxcg.linesearch import _interpolate
-from jaxcg.linesearch._interpolate import Point
-from jaxcg.linesearch._probe import check_probe
-from jaxcg.linesearch._start import start_search
+from jaxcg.linesearch import _probe, _trial
+from jaxcg.linesearch._conditions import Point
+from jaxcg.linesearch._probe import check_probe, start_search
 from jaxcg.linesearch._state import (
     ACCEPTED,
     FAILED,
@@ -244,14 +243,14 @@ def test_each_model_is_exact_for_its_own_kind():
         return [Point(t, *jax.value_and_grad(f)(t)) for t in steps]
 
     a, b = ends(lambda t: t**3 - 3 * t, 0.2, 4.0)
-    assert _interpolate.cubic(a, b) == pytest.approx(1)
+    assert _trial.cubic(a, b) == pytest.approx(1)
     a, b = ends(lambda t: (t - 2) ** 2, 0.0, 5.0)
-    assert _interpolate.secant(a, b) == pytest.approx(2)
+    assert _trial.secant(a, b) == pytest.approx(2)
     latest, unknown = (b.step, b.value - a.value), (0.0, jnp.nan)
-    assert _interpolate.cubic_from_values(a.slope, latest, unknown) == pytest.approx(2)
+    assert _probe.cubic_from_values(a.slope, latest, unknown) == pytest.approx(2)
     pairs = [(t, jnp.asarray(t**3 + t**2 - 5 * t)) for t in (0.3, 4.0)]
-    assert _interpolate.cubic_from_values(-5.0, *pairs) == pytest.approx(1)
-    assert _interpolate.power_law(*ends(lambda t: t**6 - 6 * t, 0.0, 50.0)) == pytest.approx((1, 6))
+    assert _probe.cubic_from_values(-5.0, *pairs) == pytest.approx(1)
+    assert _trial.power_law(*ends(lambda t: t**6 - 6 * t, 0.0, 50.0)) == pytest.approx((1, 6))
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import pytest
 import jaxcg
 from jaxcg import Status
 from jaxcg._base import _traced
-from jaxcg._optax._digest import digest
+from jaxcg._optax._origin import digest
 from tests.optax._loop import TARGET, assert_close, assert_equal, bowl, repeat, start, stepper
 
 OTHER = jax.tree.map(lambda t: 1 - t, TARGET)

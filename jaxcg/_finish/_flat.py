@@ -1,0 +1,242 @@
+"""What the finish tries where the objective is flat, once Newton's method has ended."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import _vectors
+from jaxcg._base._result import first_of
+from jaxcg._base._vectors import Vector, entrywise, select
+from jaxcg._core._state import EvaluatedPoint
+from jaxcg._finish._few import FewVariables
+from jaxcg._finish._plan import Assessment, Newton, Setting
+
+# A scan along a direction `u` in which the objective is flat at `x`, on the line `x + (t − 1) u`.
+#
+# Derivatives cannot tell a minimum that is really flat from a plateau on which an exponential has
+# underflowed. Values further off can. The scan tries `t = 0`, and then `t = 2`. If only the first
+# differs from the value at `x`, then `x` is on a plateau, whose edge it finds by bisection.
+#
+# - Any value that is clearly lower ends the scan, and the solve goes on from there.
+# - If the objective still falls just beyond the edge, it is on a tail that has no minimiser.
+# - If it is level there, as past the corner of a hinge, the minimum is real.
+#
+# It works on scalars alone.
+
+_INWARD, _OUTWARD, _BISECTING, _BEYOND_EDGE, OVER = 0, 1, 2, 18, 19  # The trials, in order.
+_OCTAVES = 120.0  # The edge is sought down to t = 2⁻¹²⁰. Sixteen bisections place it within 0.2%.
+CLEARLY = 16.0  # Times the noise, a change in value that is real.
+_EDGE = 1e-5  # The edge is where the rise is this share of that at `t = 0`, or √eps if less.
+_ONE_SIDED = 0.01  # A rise at `t = 2` counts only beyond this share of that at `t = 0`.
+_ABOVE_FLOOR = 4.0  # The edge is at least this many times as high as a rise that did not count.
+# A hinge of degree p ends p times as far beyond the edge as its tangent does. So many times as far
+# out, a cubic hinge has no slope left, while an exponential has 3% of it.
+_BEYOND, _TAIL_SLOPE = 3.5, 1e-3
+_DOMINANT = 64.0  # A flat part with this many times the noise of the rest hides the value.
+
+# What a trial can show. After `UNCLEAR` there is no success.
+NOTHING, BETTER, TAIL, UNCLEAR = range(4)
+
+
+class Scan(NamedTuple):
+    stage: Array  # The trial that is under way.
+    height: Array  # The rise at `t = 0`.
+    floor: Array  # What the variables in `u` that are not on a plateau may add to a rise.
+    inside: Array  # log₂ t at the last trial that was clearly higher than `x`,
+    outside: Array  # and at the last that was not.
+    edge_rise: Array  # The rise at `inside`,
+    edge_slope: Array  # and the slope there.
+
+    @property
+    def t(self) -> Array:
+        reach = jnp.where(self.edge_slope < 0, self.edge_rise / -self.edge_slope, 0)
+        choices = [
+            (self.stage == _INWARD, 0),
+            (self.stage == _OUTWARD, 2),
+            (self.stage == _BEYOND_EDGE, jnp.exp2(self.outside) + _BEYOND * reach),
+        ]
+        return first_of(choices, otherwise=jnp.exp2((self.inside + self.outside) / 2))
+
+
+class Observation(NamedTuple):
+    """What a trial has shown."""
+
+    rise: Array  # The change in value. It is NaN if the trial is not finite.
+    slope: Array  # Along `u`.
+    size: Array  # Of the value at `x`,
+    noise: Array  # and the noise in the change.
+    # Whether the variables in `u` have no effect at all at `x`. No symmetry explains that, so they
+    # must have none elsewhere either, unless a hinge or a rise on both sides shows.
+    has_no_effect: Array
+    noise_ratio: Array  # What rounding `u` costs, over what all other rounding does.
+    is_blurred: Array  # Whether that takes half of the digits of a value that is not zero.
+
+
+def begin_scan(zero: Array) -> Scan:
+    return Scan(zero.astype(jnp.int32) + _INWARD, zero, zero, zero - _OCTAVES, zero, zero, zero)
+
+
+def is_lower(rise: Array, noise: Array) -> Array:
+    return rise < -CLEARLY * noise
+
+
+def is_noise(value: Array, noise: Array) -> Array:
+    return abs(value) <= CLEARLY * noise
+
+
+def advance_scan(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:
+    """The scan after a trial, and what that has shown."""
+    is_inward, is_outward = scan.stage == _INWARD, scan.stage == _OUTWARD
+    height = jnp.where(is_inward & jnp.isfinite(seen.rise), seen.rise, scan.height)
+    one_sided = jnp.minimum(_ONE_SIDED * height, eps**0.5 * seen.size)
+    edge = jnp.where(is_outward, one_sided, jnp.maximum(min(_EDGE, eps**0.5) * height, scan.floor))
+    is_level = seen.rise <= jnp.maximum(CLEARLY * seen.noise, edge)
+    is_unchanged = is_level & (~seen.has_no_effect | (seen.slope == 0))
+    rises = ~is_level & ((seen.rise > 0) | ~seen.has_no_effect)
+    is_harmless = (is_inward & is_unchanged) | (is_outward & rises)
+
+    still_falls = seen.slope < _TAIL_SLOPE * scan.edge_slope
+    is_tail = (scan.stage == _BEYOND_EDGE) & jnp.where(
+        scan.edge_slope < 0, still_falls, seen.has_no_effect
+    )
+    middle = (scan.inside + scan.outside) / 2
+    is_inside = (scan.stage >= _BISECTING) & ~is_level
+    new = Scan(
+        stage=jnp.where(is_harmless, OVER, scan.stage + 1),
+        height=height,
+        floor=jnp.where(is_outward & is_level, _ABOVE_FLOOR * seen.rise, scan.floor),
+        inside=jnp.where(is_inside, middle, scan.inside),
+        outside=jnp.where((scan.stage >= _BISECTING) & is_level, middle, scan.outside),
+        edge_rise=jnp.where(is_inside, seen.rise, scan.edge_rise),
+        edge_slope=jnp.where(is_inside, seen.slope, scan.edge_slope),
+    )
+    is_noisy = is_inward & (seen.noise_ratio > _DOMINANT)
+    findings = [
+        (is_lower(seen.rise, seen.noise), BETTER),
+        (is_noisy & jnp.where(seen.is_blurred, seen.rise < seen.noise, is_level), BETTER),
+        (is_noisy & seen.is_blurred, UNCLEAR),
+        (is_tail, TAIL),
+    ]
+    return new, first_of(findings, otherwise=jnp.full_like(scan.stage, NOTHING))
+
+
+# The finish tries some lines, and then perturbed restarts.
+#
+# A line runs from `x` to `x − u`, where `u` is a flat part of `x` itself, or of the way from the
+# start. A `Scan` judges the values along it. In a perturbed restart, Newton's method begins again a
+# little to one side. Where two components of a model coincide, the way down is curved, and only
+# that finds it.
+
+# In the order in which they are tried. An even line leads to zero, and an odd one to the start.
+NONE_YET = -1
+WITHOUT_EFFECT = 0  # Two lines in the variables that have no effect at all.
+FLAT = 2  # Two along all directions that curvature does not hold.
+WHOLE = 4  # One along x itself, where the value or the curvature is too noisy to choose by.
+RESTARTS = 5  # One to either side.
+NONE_LEFT = 7
+
+_PERTURBATION = 0.3  # Of the move in each variable that would double the value on its own.
+_SHORT_STEP = 1e-4  # A variable whose own Newton step is under this share of it has its minimum.
+
+
+def is_line(number: Array) -> Array:
+    return (number != NONE_YET) & (number < RESTARTS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Lines:
+    """The lines through `point`, at which Newton's `method` has ended in this `state`."""
+
+    setting: Setting
+    method: Newton
+    state: Any
+    point: EvaluatedPoint
+    assessment: Assessment
+
+    def after(self, number: Array) -> Array:
+        """The next line or restart that is worth trying."""
+        odd_lines = [self.direction(jnp.asarray(first + 1)) for first in (WITHOUT_EFFECT, FLAT)]
+        size_without_effect, flat_size = _vectors.reduce(
+            self.assessment.noise.dtype, max_norms=odd_lines
+        )
+        is_singular = (number >= RESTARTS) | self.method.is_singular(self.state)
+        is_wanted = {
+            (WITHOUT_EFFECT, WITHOUT_EFFECT + 1): size_without_effect > 0,
+            (FLAT, FLAT + 1): flat_size > 0,
+            (WHOLE,): self.assessment.is_zero | ~self.assessment.is_minimum,
+            (RESTARTS, RESTARTS + 1): is_singular
+            & self.assessment.is_stationary
+            & ~self.assessment.is_zero,
+        }
+        choices = [(is_wanted[kind] & (number < n), n) for kind in is_wanted for n in kind]
+        return first_of(choices, otherwise=jnp.full_like(number, NONE_LEFT))
+
+    def direction(self, number: Array) -> Vector:
+        """`u`, for the line of this number."""
+        point, least = self.point, self.setting.fine_eps**2 * abs(self.point.value)
+
+        def way(x: Array, start: Array, random: Array) -> Array:
+            # A variable that has never moved may be on a saddle of higher order.
+            from_start = jnp.where(x == start, random * jnp.where(x == 0, 1, x), x - start)
+            return jnp.where(number % 2 == 0, x, from_start)
+
+        def if_without_effect(
+            way: Array, x: Array, grad: Array, root: Array, least: Array
+        ) -> Array:
+            size = jnp.maximum(abs(x), 1)
+            is_negligible = abs(grad) * size + (root * size) ** 2 <= least
+            return jnp.where(is_negligible & (abs(grad) >= _SHORT_STEP * root**2 * size), way, 0)
+
+        ways = entrywise(way, point.x, self.setting.origin, _vectors.pseudo_random(point.x, 0))
+        without_effect = entrywise(
+            if_without_effect, ways, point.x, point.grad, self.method.roots(self.state), least
+        )
+        flat = self.method.flat_part(self.state, point, ways)
+        return self._free(select(number < FLAT, without_effect, select(number < WHOLE, flat, ways)))
+
+    def observe(self, number: Array, trial: EvaluatedPoint, first_value: Array) -> Observation:
+        """What this trial on the line shows."""
+        setting, point, size = self.setting, self.point, abs(self.point.value)
+        direction, roots = self.direction(number), self.method.roots(self.state)
+        of_trial, of_part, of_rest = (
+            setting.rounding(point, x, roots)
+            for x in (trial.x, direction, _vectors.subtract(point.x, direction))
+        )
+        # Rounding x moves each residual of a fit, which changes the value to first order.
+        blur = (jnp.sqrt(of_trial) + jnp.sqrt(of_part)) * jnp.sqrt(size)
+        noise = self.assessment.noise + of_trial + blur / CLEARLY
+        share = of_part / (of_rest + setting.value_noise(point.value))
+        return Observation(
+            rise=jnp.where(trial.is_finite, trial.value - point.value, jnp.nan),
+            slope=_vectors.dot(size.dtype, trial.grad, direction),
+            size=size,
+            noise=jnp.where(jnp.isfinite(noise), noise, self.assessment.noise),
+            has_no_effect=number < FLAT,
+            noise_ratio=jnp.where((number == FLAT) & (of_part > setting.eps * size), share, 0),
+            is_blurred=(of_part > setting.eps**0.5 * size)
+            & (size > setting.eps * abs(first_value)),
+        )
+
+    def perturbation(self, method: FewVariables, number: Array) -> Vector:
+        """The step with which the restart of this number begins."""
+
+        def move(x: Array, root: Array, random: Array, reach: Array) -> Array:
+            length = jnp.fmin(reach / root, jnp.maximum(abs(x), 1))
+            return jnp.where(number == RESTARTS, random, -random) * length
+
+        x, reach = self.point.x, _PERTURBATION * jnp.sqrt(abs(self.point.value))
+        moves = entrywise(
+            move, x, self.method.roots(self.state), _vectors.pseudo_random(x, 1), reach
+        )
+        return self._free(method.soft_part(self.state, self.point, moves))
+
+    def has_returned(self, end: EvaluatedPoint) -> Array:
+        """Whether a restart has come back to the same value, as it does along a true symmetry."""
+        rise, point = end.value - self.point.value, self.point
+        is_allowed = is_noise(rise, self.setting.allowance(point, self.assessment.noise))
+        return is_allowed | (rise <= self.setting.fine_eps**0.5 * abs(point.value))
+
+    def _free(self, vector: Vector) -> Vector:
+        return self.setting.domain.free_part(self.point.x, self.point.gradient, vector)

@@ -75,13 +75,15 @@ def instance(
     return FAMILIES[name].fun, fit.x0, fit.args
 
 
-def run(name: str, precision: str, count: int, seed: int = 0) -> list[Outcome]:
+def run(
+    name: str, precision: str, count: int, seed: int = 0, method: str = "auto"
+) -> list[Outcome]:
     """Solve the first fits of a family as one batch, and judge each."""
     family = FAMILIES[name]
     fits = [generate(name, index, precision, seed) for index in range(count)]
     x0, args, _ = jax.tree.map(lambda *rows: np.stack(rows), *fits)
     with jax.enable_x64(precision == "float64"):
-        result = jax.device_get(jaxcg.minimize_batch(family.fun, x0, args))
+        result = jax.device_get(jaxcg.minimize_batch(family.fun, x0, args, method=method))
 
     def outcome(fit: Fit, x: np.ndarray, status: int, nit: int, njev: int) -> Outcome:
         verdict = None
@@ -140,6 +142,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--scale", type=float, default=1.0, help=f"1 is {FITS} fits for each row of the table")
     add("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
     add("--precisions", nargs="+", choices=PRECISIONS, default=PRECISIONS)
+    add("--method", default="auto", help="any other begins with the iteration")
     add("--seed", type=int, default=0)
     add("--show", type=int, default=0, metavar="N", help="print N wrong statuses of each kind")
     options = parser.parse_args(argv)
@@ -149,7 +152,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name in options.families:
         for precision in options.precisions:
             began = time.perf_counter()
-            outcomes = run(name, precision, count, options.seed)
+            outcomes = run(name, precision, count, options.seed, options.method)
             totals[precision] += outcomes
             rows.append([name, precision, *counts(outcomes)])
             print(*rows[-1][:-1], f"{time.perf_counter() - began:.1f} s", file=sys.stderr)
@@ -157,7 +160,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     rows += [["all", precision, *counts(outcomes)] for precision, outcomes in totals.items()]
     if len(totals) > 1:
         rows.append(["all", "both", *counts([one for part in totals.values() for one in part])])
-    publish("reliability", "report", table(HEADER, rows))
+    publish("reliability", options.method, table(HEADER, rows))
 
 
 if __name__ == "__main__":

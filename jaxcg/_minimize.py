@@ -57,8 +57,8 @@ def minimize(
             `fun` can take only as several.
         method: A name from `jaxcg.methods.NAMES`, an object from `jaxcg.methods`, or a function
             from `Products` to β. `"lbfgs"` is the limited-memory BFGS direction. `"auto"` is that
-            unless its history is too large to fit or to pay, and otherwise Dai-Kou. With no `gtol`
-            and up to 12 variables, it begins with Newton's method.
+            unless its history is too large to fit or to pay, and otherwise Dai-Kou. With no `gtol`,
+            up to 12 variables and a cheap objective, it begins with Newton's method.
         line_search: A name or an object from `jaxcg.linesearch`; by default the method's own.
         gtol: Succeed when the norm of the gradient, or with bounds of the projected gradient, is at
             most this. By default, solve as well as the precision allows, in any units.

@@ -337,7 +337,8 @@ def _verdict(
     goes_on = has_progressed | is_last_turn | jnp.isinf(summary.last_value)
 
     # At a value of zero a Hessian may be all noise too. A gradient that has vanished is no kink's.
-    has_vanished = assessment.is_zero & (point.grad_norm < eps**0.5 * start.grad_norm)
+    has_vanished = abs(point.value) <= assessment.noise
+    has_vanished &= point.grad_norm < eps**0.5 * start.grad_norm
     is_minimum = is_unchallenged & (assessment.is_minimum | (has_vanished & ~goes_on))
     goes_on &= ~is_minimum & ~(is_on_tail & assessment.is_stationary)
     reasons = [

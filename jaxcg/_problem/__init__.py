@@ -134,10 +134,8 @@ class TracedProblem:
             return (ITERATION,)
         is_free = self.options.leaves_the_choice and self.rules.preconditioner is None
         objective = self.objective
-        is_plain = objective.mode == _objective.REVERSE and _cost.vectorises(
-            *objective.programs[:1]
-        )
-        if is_free and is_plain and _tuning.suits_newton(variables):
+        is_plain = objective.mode == _objective.REVERSE and _cost.vectorises(objective.programs[0])
+        if is_free and is_plain and _tuning.suits_newton(variables, objective.cost):
             return FINISH, ITERATION
         return ITERATION, FINISH
 

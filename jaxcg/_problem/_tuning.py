@@ -24,9 +24,9 @@ _LONG_MEMORIES = (256, 192, 128, 96, 64, 48, 32)
 _CHEAP_PER_VARIABLE, _CHEAP_OVERHEAD = 24, 500
 _LARGE = 2**16  # From this many variables on, passes over memory set the time of a cheap objective.
 
-# On small fits Newton's method needs about a quarter of the evaluations that L-BFGS needs, and a
-# product costs about a third of one. The limit follows from those two figures, and is not timed.
-_NEWTON_VARIABLES = 12
+# Newton's steps take about twice the gradients and products that L-BFGS does. They were timed to be
+# as fast only while a Hessian costs no more than this, and they save compiling the iteration.
+_NEWTON_VARIABLES, _NEWTON_COST = 12, 2**16
 
 # In entries moved, if a wait takes 20 µs and memory moves 2 TB/s. Neither has been measured.
 _COST_OF_A_WAIT = 10**7
@@ -58,9 +58,10 @@ class Tuning(NamedTuple):
         return FOR_CHEAP_VALUES if self.has_cheap_values else FOR_QUASI_NEWTON
 
 
-def suits_newton(x: Vector) -> bool:
+def suits_newton(x: Vector, cost: int) -> bool:
     """Whether a solve is quicker if it begins with the finish."""
-    return _vectors.dimension(x) <= _NEWTON_VARIABLES
+    n = _vectors.dimension(x)
+    return n <= _NEWTON_VARIABLES and n * cost <= _NEWTON_COST
 
 
 def usual_memory(x: Vector, at_any_size: bool) -> int:

@@ -29,6 +29,16 @@ def test_an_eager_small_fit_never_traces_the_iteration(monkeypatch):
     assert one.history.fun[one.nit - 1] == one.fun and np.isnan(one.history.fun[one.nit])
 
 
+def test_a_small_fit_with_a_costly_hessian_begins_with_the_iteration():
+    times = np.linspace(0, 3, 20_000)
+    measured = 2 * np.exp(-1.5 * times) + 0.01 * np.cos(9 * times)
+    result = jaxcg.minimize(
+        lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * times) - measured) ** 2), np.ones(2), history=1
+    )
+    assert result.success and result.history.njev[0] <= result.history.nfev[0]  # No products yet.
+    np.testing.assert_allclose(result.x, [2, 1.5], rtol=0.01)
+
+
 def test_the_iteration_takes_over_in_a_long_valley_on_any_thread():
     def valley(x, steepness):
         return steepness * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2

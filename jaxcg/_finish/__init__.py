@@ -30,7 +30,7 @@ from jaxcg._core._state import (
 )
 from jaxcg._core._stopping import SINGLE
 from jaxcg._curvature import Evaluate, Expansion, Operator
-from jaxcg._finish import _flat
+from jaxcg._finish import _flat, _plan
 from jaxcg._finish._few import FewVariables
 from jaxcg._finish._flat import NONE_LEFT, NONE_YET, RESTARTS, Lines, Scan
 from jaxcg._finish._many import ManyVariables
@@ -163,7 +163,7 @@ class Finish:
         )
 
         # A perturbed restart becomes the solve's own way once it has got clearly lower.
-        is_lower = _flat.is_lower(trial.value - summary.iterate.value, state.assessment.noise)
+        is_lower = _plan.is_lower(trial.value - summary.iterate.value, state.assessment.noise)
         joins = is_away & moves & trial.is_finite & is_lower
         summary = select(jnp.where(is_away, joins, moves), _moved(summary, trial), summary)
         # At the limit on iterations, only a point that needs no further step can succeed.
@@ -223,7 +223,7 @@ class Finish:
         return Assessment(
             is_minimum=is_any(plan.status, Status.CONVERGED),
             is_stationary=plan.gain <= self.setting.allowance(point, plan.noise),
-            is_zero=_flat.is_noise(point.value, plan.noise),
+            is_zero=_plan.is_noise(point.value, plan.noise),
             gain=plan.gain,
             noise=plan.noise,
         )

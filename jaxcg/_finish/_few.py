@@ -316,12 +316,17 @@ class FewVariables:
         )
         is_newton = is_undamped & jnp.all(is_level | ~is_damped)
         is_zero = is_undamped & (f >= 0) & (f <= noise)
-        passes = (is_newton | is_zero) & (gain <= setting.allowance(point, noise))
+        allowance = setting.allowance(point, noise)
+        passes = (is_newton | is_zero) & (gain <= allowance)
         passes = jnp.where(passes, state.passes + 1, 0)
-        zero_passes = state.zero_passes + (is_zero & (passes > 0)).astype(jnp.int32)
+        zero_passes = state.zero_passes + ((passes > 0) & _plan.is_noise(f, noise)).astype(
+            jnp.int32
+        )
         last_digits = _LAST_DIGITS * setting.fine_eps * abs(_flat(point, point.x))
+        # Newton's gain is at least that of any one variable, unless rounding has spoilt a pivot.
+        is_lost = (abs(step) <= last_digits) & (grad * (grad / state.diagonal) <= 2 * allowance)
         reasons = [
-            ((passes > 0) & jnp.all(abs(step) <= last_digits), Status.CONVERGED),
+            ((passes > 0) & jnp.all(is_lost), Status.CONVERGED),
             ((passes > 1) & self._has_repeated(state), Status.CONVERGED),
             (zero_passes > _PATIENCE, Status.CONVERGED),
             (~is_ready | (state.trials >= _MOST_TRIALS), Status.STALLED),

@@ -11,7 +11,7 @@ from jaxcg._base._result import first_of
 from jaxcg._base._vectors import Vector, entrywise, select
 from jaxcg._core._state import EvaluatedPoint
 from jaxcg._finish._few import FewVariables
-from jaxcg._finish._plan import Assessment, Newton, Setting
+from jaxcg._finish._plan import CLEARLY, Assessment, Newton, Setting, is_lower, is_noise
 
 # A scan along a direction `u` in which the objective is flat at `x`, on the line `x + (t − 1) u`.
 #
@@ -27,7 +27,6 @@ from jaxcg._finish._plan import Assessment, Newton, Setting
 
 _INWARD, _OUTWARD, _BISECTING, _BEYOND_EDGE, OVER = 0, 1, 2, 18, 19  # The trials, in order.
 _OCTAVES = 120.0  # The edge is sought down to t = 2⁻¹²⁰. Sixteen bisections place it within 0.2%.
-CLEARLY = 16.0  # Times the noise, a change in value that is real.
 _EDGE = 1e-5  # The edge is where the rise is this share of that at `t = 0`, or √eps if less.
 _ONE_SIDED = 0.01  # A rise at `t = 2` counts only beyond this share of that at `t = 0`.
 _ABOVE_FLOOR = 4.0  # The edge is at least this many times as high as a rise that did not count.
@@ -76,14 +75,6 @@ class Observation(NamedTuple):
 
 def begin_scan(zero: Array) -> Scan:
     return Scan(zero.astype(jnp.int32) + _INWARD, zero, zero, zero - _OCTAVES, zero, zero, zero)
-
-
-def is_lower(rise: Array, noise: Array) -> Array:
-    return rise < -CLEARLY * noise
-
-
-def is_noise(value: Array, noise: Array) -> Array:
-    return abs(value) <= CLEARLY * noise
 
 
 def advance_scan(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:

@@ -19,6 +19,7 @@ from jaxcg.linesearch._state import LEAST_ROUNDING
 LONG_STEP = 1 / 256
 _INFINITE = 0.425  # The power of the largest float above which a root stands for infinity.
 _NEARLY_ZERO = 1 / 3  # The power of eps that is the share of a variable which counts as zero.
+CLEARLY = 16.0  # Times the noise, a change in value that is real.
 NEGATIVE = 64.0  # Times eps: a negative curvature beyond this is no rounding error.
 ESCAPE_GAIN = 0.1  # The first step off a saddle aims to gain this share of the values' range.
 ESCAPE_SHRINK = -0.25  # The next, if that fails, is shorter and goes the other way.
@@ -149,6 +150,14 @@ class Setting:
         """
         share = self.fine_eps**_NEARLY_ZERO
         return entrywise(lambda x, s: jnp.where(abs(x + s) <= share * abs(x), -x, s), x, step)
+
+
+def is_lower(rise: Array, noise: Array) -> Array:
+    return rise < -CLEARLY * noise
+
+
+def is_noise(value: Array, noise: Array) -> Array:
+    return abs(value) <= CLEARLY * noise
 
 
 def value_range(value: Array, first_value: Array) -> Array:

@@ -20,7 +20,8 @@ EXAMPLE = """
 import itertools, sys, types
 from examples import distributed
 from jaxcg._problem import _solve
-_solve.time = types.SimpleNamespace(perf_counter=itertools.count(step=int(sys.argv[-1])).__next__)
+clock = itertools.count(step=int(sys.argv[-1])).__next__
+_solve.time = types.SimpleNamespace(perf_counter=clock, monotonic=clock)
 distributed.main()
 """
 

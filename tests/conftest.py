@@ -44,6 +44,19 @@ def _note_compilation(event, seconds, **_):
 jax.monitoring.register_event_duration_secs_listener(_note_compilation)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The tests of one `zoo.Setting` share a large program, so one worker runs them in a row."""
+
+    def group(item):
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        return str(parameters.get("setting", ""))
+
+    for item in filter(group, items):
+        item.add_marker(pytest.mark.xdist_group(group(item)))
+    items.sort(key=group, reverse=True)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def room_for_programs():
     """Each compiled kernel takes memory maps, and Linux ends a process that needs over 65,530."""

@@ -144,13 +144,14 @@ def test_a_minimum_that_is_sharp_for_float32_is_a_success(name):
 @pytest.mark.parametrize("name", families.VALLEYS)
 def test_a_success_in_a_long_valley_is_near_its_end_in_float32(name):
     """Rounding can hide a valley's slope from one test, but seldom from those before it too."""
-    family, high = families.VALLEYS[name], 0
-    for seed in range(150):
-        if (result := family.solve(seed, "float32")).success:
-            found, least = family.values(seed, "float32", result.x, from_truth=False)
-            assert found <= 1.1 * least, seed
-            high += found > 1.001 * least
-    assert high <= 3
+    family = families.VALLEYS[name]
+    results = [family.solve(seed, "float32") for seed in range(150)]
+    values = [family.values(i, "float32", r.x, from_truth=False) for i, r in enumerate(results)]
+    ratios, success = np.divide(*np.transpose(values)), np.array([r.success for r in results])
+    assert np.all(ratios <= np.where(success, 1.1, 1.2))
+    assert np.sum(success & (ratios > 1.001)) <= 3
+    # The power law has no digits left in float32 some way before the end.
+    assert name == "power law" or success.sum() >= 145
 
 
 @pytest.mark.parametrize("name", families.VALLEYS)

@@ -37,7 +37,7 @@ def test_each_variable_times_its_own_power_of_two(setting):
         right = other or zoo.error(result.x, case) <= 3 * setting.eps**0.5
         assert right or not result.success, (name, method, np.log2(unit), scale)
         successes += int(result.success)
-    assert successes >= (0.97 if setting.search is None else 0.45) * CASES, successes
+    assert successes >= 0.97 * CASES, successes
 
 
 @functools.partial(jax.jit, static_argnames="options")

@@ -12,7 +12,16 @@ WITH_PLUGIN := JAX_PLATFORMS=cpu PYTHONPATH=$(PLUGIN)
 # What `benchmark-gpu` installs if it finds an NVIDIA driver. An older driver needs cuda12.
 CUDA ?= cuda13
 
-.PHONY: demo test test-quick test-h100 lint docs notebooks benchmarks benchmark-gpu
+# The oldest JAX that pyproject.toml allows, which goes in front of the environment's own.
+OLDEST := $(VENV)/oldest-jax
+OLDEST_VERSION := $(shell sed -n 's/^dependencies = \["jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+
+# What each extra is for. The others are installed alone by the targets that use them.
+IMPORTS_bench := from jaxcg import bench; bench.cutest(['ROSENBR'])
+IMPORTS_examples := import examples.deblur, examples.digits, examples.pinn, examples.voxels
+IMPORTS_peers := import benchmarks.peers, benchmarks.realistic, jaxopt, optimistix, pycgdescent, pymanopt
+
+.PHONY: demo test test-quick test-oldest test-extras test-h100 lint docs notebooks benchmarks benchmark-gpu
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/digits.py
@@ -22,6 +31,17 @@ test: $(VENV)/.test
 
 test-quick:
 	$(MAKE) test PYTEST_ARGS="-m quick $(PYTEST_ARGS)"
+
+test-oldest: $(OLDEST)
+	PYTHONPATH=$(OLDEST) $(MAKE) test-quick
+
+test-extras: extra-bench extra-examples extra-peers
+
+extra-%:
+	$(PYTHON) -m venv --clear $(VENV)-extra
+	$(VENV)-extra/bin/python -m pip install --quiet --disable-pip-version-check --no-compile ".[$*]"
+	$(VENV)-extra/bin/python -c "$(IMPORTS_$*)"
+	rm -r $(VENV)-extra
 
 test-h100: $(PLUGIN)
 	$(WITH_PLUGIN) $(BIN)/python -m pytest -q tests/gpu/test_h100.py $(PYTEST_ARGS)
@@ -40,6 +60,8 @@ benchmarks: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.realistic --seed 3
 	$(BIN)/python -m benchmarks.realistic --stops ftol
 	$(BIN)/python -m benchmarks.reliability
+	for study in all-methods benrabia li-zhao babaie-kafaki sharee-khatab; do \
+		$(BIN)/python -m benchmarks.papers $$study || exit; done
 	$(BIN)/python -m benchmarks.nist
 	for set in cutest bounded coupled; do $(BIN)/python -m benchmarks.peers --set $$set || exit; done
 	for name in batch overhead single_precision raw_units warm_starts derivatives; do \
@@ -71,6 +93,10 @@ $(PLUGIN): $(VENV)/.test
 		$(PIP_INSTALL) --no-deps --target $@.partial \
 		jax-cuda13-plugin==$$version jax==$$version jaxlib==$$version
 	mv $@.partial $@
+
+$(OLDEST): pyproject.toml | $(BIN)/python
+	rm -rf $@
+	$(PIP_INSTALL) --no-deps --target $@ jax==$(OLDEST_VERSION) jaxlib==$(OLDEST_VERSION)
 
 # One stamp for each extra.
 .PRECIOUS: $(VENV)/.%

@@ -13,18 +13,6 @@ from jaxcg._core._state import EvaluatedPoint
 from jaxcg._finish._few import FewVariables
 from jaxcg._finish._plan import CLEARLY, Assessment, Newton, Setting, is_lower, is_noise
 
-# A scan along a direction `u` in which the objective is flat at `x`, on the line `x + (t − 1) u`.
-#
-# Derivatives cannot tell a minimum that is really flat from a plateau on which an exponential has
-# underflowed. Values further off can. The scan tries `t = 0`, and then `t = 2`. If only the first
-# differs from the value at `x`, then `x` is on a plateau, whose edge it finds by bisection.
-#
-# - Any value that is clearly lower ends the scan, and the solve goes on from there.
-# - If the objective still falls just beyond the edge, it is on a tail that has no minimiser.
-# - If it is level there, as past the corner of a hinge, the minimum is real.
-#
-# It works on scalars alone.
-
 _INWARD, _OUTWARD, _BISECTING, _BEYOND_EDGE, OVER = 0, 1, 2, 18, 19  # The trials, in order.
 _OCTAVES = 120.0  # The edge is sought down to t = 2⁻¹²⁰. Sixteen bisections place it within 0.2%.
 _EDGE = 1e-5  # The edge is where the rise is this share of that at `t = 0`, or √eps if less.
@@ -40,6 +28,19 @@ NOTHING, BETTER, TAIL, UNCLEAR = range(4)
 
 
 class Scan(NamedTuple):
+    """A scan of the line `x + (t − 1) u`, where the objective is flat along `u` at `x`.
+
+    Derivatives cannot tell a minimum that is really flat from a plateau on which an exponential has
+    underflowed. Values further off can. The scan tries `t = 0`, and then `t = 2`. If only the first
+    differs from the value at `x`, then `x` is on a plateau, whose edge it finds by bisection.
+
+    - Any value that is clearly lower ends the scan, and the solve goes on from there.
+    - If the objective still falls just beyond the edge, it is on a tail that has no minimiser.
+    - If it is level there, as past the corner of a hinge, the minimum is real.
+
+    It works on scalars alone.
+    """
+
     stage: Array  # The trial that is under way.
     height: Array  # The rise at `t = 0`.
     floor: Array  # What the variables in `u` that are not on a plateau may add to a rise.
@@ -63,7 +64,7 @@ class Observation(NamedTuple):
     """What a trial has shown."""
 
     rise: Array  # The change in value. It is NaN if the trial is not finite.
-    slope: Array  # Along `u`.
+    slope: Array  # Along `u`. It is zero if its terms cancel down to their rounding.
     size: Array  # Of the value at `x`,
     noise: Array  # and the noise in the change.
     # Whether the variables in `u` have no effect at all at `x`. No symmetry explains that, so they
@@ -199,9 +200,11 @@ class Lines:
         blur = (jnp.sqrt(of_trial) + jnp.sqrt(of_part)) * jnp.sqrt(size)
         noise = self.assessment.noise + of_trial + blur / CLEARLY
         share = of_part / (of_rest + setting.value_noise(point.value))
+        terms = _vectors.multiply(trial.grad, direction)
+        slope, largest_term = _vectors.reduce(size.dtype, sums=[terms], max_norms=[terms])
         return Observation(
             rise=jnp.where(trial.is_finite, trial.value - point.value, jnp.nan),
-            slope=_vectors.dot(size.dtype, trial.grad, direction),
+            slope=jnp.where(abs(slope) <= CLEARLY * setting.eps * largest_term, 0, slope),
             size=size,
             noise=jnp.where(jnp.isfinite(noise), noise, self.assessment.noise),
             has_no_effect=number < FLAT,

@@ -1,5 +1,6 @@
 """The judge of the reliability benchmark, on points whose nature is known in closed form."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -119,3 +120,12 @@ def test_a_line_that_is_far_too_steep_does_not_pass_for_an_exact_fit():
     outcomes = reliability.run("dated-line", "float32", 540, method="lbfgs")
     assert sum(outcome.is_success for outcome in outcomes) > 0.8 * len(outcomes)
     assert [i for i, outcome in enumerate(outcomes) if outcome.is_false_success] == []
+
+
+def test_separable_classes_are_no_success_where_rounding_hides_the_slope():
+    fun, _, args = reliability.instance("separable", 299, "float32")
+    far = np.array([-6.7391166e23, -6.5974906e20, 6.2974501e18, 4.1940582e17])
+    starts = (np.geomspace(1e-3, 1e3, 200)[:, None] * far).astype(np.float32)
+    with jax.enable_x64(False):
+        result = jaxcg.minimize_batch(fun, starts, args, in_axes=(0, None))
+    assert (result.fun == 0).any() and not result.success.any()

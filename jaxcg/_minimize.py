@@ -1,4 +1,4 @@
-"""`minimize`: one problem, solved in one compiled loop."""
+"""`minimize`: the front end for one problem."""
 
 import math
 from collections.abc import Callable

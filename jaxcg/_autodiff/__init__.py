@@ -180,15 +180,15 @@ def _instantiate(tangent: Any) -> Array:
     return jnp.zeros(tangent.shape, tangent.dtype) if is_absent(tangent) else tangent
 
 
-# The variables that bounds hold at a solution.
-#
-# A held variable follows its bound, and the free ones solve the Hessian system reduced to them. A
-# variable that touches a bound with a gradient of exactly zero has no derivative, and counts as
-# held.
-
-
 @dataclasses.dataclass(frozen=True)
 class ActiveSet:
+    """The variables that bounds hold at a solution.
+
+    A held variable follows its bound, and the free ones solve the Hessian system reduced to them. A
+    variable that touches a bound with a gradient of exactly zero has no derivative, and counts as
+    held.
+    """
+
     layout: Layout
     x: Vector
     held: list[Array]
@@ -227,12 +227,6 @@ def _active_set(bounds: Bounds | None, layout: Layout, x: Vector, grad: Vector) 
     return ActiveSet(layout, x, list(map(is_held, x, lower, upper, grad)), by_upper)
 
 
-# The derivative of the least value, which is `∂f/∂θ` at the exact minimiser.
-#
-# Along a stiff direction even the rounding of `x` changes `∂f/∂θ` by much. Newton's step `s` would
-# undo that, but `x + s` rounds to `x` again. So `∂f/∂θ` is taken at `x` and at `x + k s`, for a
-# large `k`, and interpolated.
-
 _STRETCH = 1024.0  # The largest `k`, and so the factor by which the error of rounding falls.
 _ROUNDING = 16.0  # Times eps, the error in a value or a variable.
 
@@ -240,7 +234,12 @@ _ROUNDING = 16.0  # Times eps, the error in a value or a variable.
 def _value_tangent(
     objective: Sensitivity, x: Vector, grad: Vector, newton: Vector, domain: Domain
 ) -> Array:
-    """The value's tangent, given the gradient at `x` and Newton's step from there."""
+    """The derivative of the least value, which is `∂f/∂θ` at the exact minimiser.
+
+    Along a stiff direction even the rounding of `x` changes `∂f/∂θ` by much. Newton's step `s`
+    would undo that, but `x + s` rounds to `x` again. So `∂f/∂θ` is taken at `x` and at `x + k s`,
+    for a large `k`, and interpolated.
+    """
     dtype, eps = _vectors.scalar_dtype(x), max(map(_vectors.eps_of, x))
     start = lax.stop_gradient(x)
     terms = _vectors.entrywise(lambda g, x: abs(g * x), grad, start)

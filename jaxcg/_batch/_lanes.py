@@ -200,18 +200,17 @@ def _rows(tree: T, places: Array) -> T:
     return jax.tree.map(lambda array: array.at[places].get(mode="clip"), tree)
 
 
-# An objective for lanes, which stores the small arrays that XLA would compute more than once.
-#
-# XLA takes a sine or a cosine to be as cheap as an addition, and computes it again in every kernel
-# that reads it. Under `vmap` no branch parts the forward pass from the backward one, so that is
-# often three times.
-
 _TRIGONOMETRIC = {"sin": lax.sin, "cos": lax.cos, "tan": lax.tan}
 _SMALL_ARRAY = 1024  # Entries for each lane. Up to this many, an array is cheap to store.
 
 
 class StoringObjective(NamedTuple):
-    """The same objective. It stores its sines and cosines, and what its backward pass reads."""
+    """An objective for lanes, which stores the small arrays that XLA would compute more than once.
+
+    XLA takes a sine or a cosine to be as cheap as an addition, and computes it again in every
+    kernel that reads it. Under `vmap` no branch parts the forward pass from the backward one, so
+    that is often three times.
+    """
 
     objective: TracedObjective
 

@@ -284,16 +284,15 @@ def _update_best(
     return BestPoint(x, jnp.where(passed_over, search.lowest_value, state.best.value))
 
 
-# What the iteration pauses for: a first direction from earlier curvature, and its own end.
-#
-# An iteration that ends in failure first goes back to the best point that it saw. One whose start
-# is on a bound, and not finite there, starts again from just inside.
-
 _MOST_STARTS = 3  # Evaluations of a start: by the finish, by the iteration, and inside the bounds.
 
 
 def resume(iteration: Iteration, state: SolveState) -> SolveState:
-    """The state with its next search, or ended. One that is not paused stays as it is."""
+    """The state with its next search, or ended. One that is not paused stays as it is.
+
+    An iteration that ends in failure first goes back to the best point that it saw. One whose start
+    is on a bound, and not finite there, starts again from just inside.
+    """
     state = _with_warm_start(iteration, state)
     new = _start_inside(iteration, _end_or_return(iteration, state))
     return select(state.paused, new, state)

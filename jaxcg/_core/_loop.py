@@ -17,19 +17,6 @@ from jaxcg._core._iteration import Iteration
 from jaxcg._core._state import FINISHING, REDIRECTING, Objective, SolveState, Summary, Trial
 from jaxcg.linesearch._state import FAILED, FOR_QUASI_NEWTON, SEARCHING, SearchState
 
-# The solver as a stepper: it says where to evaluate, and is told the result.
-#
-# A driver calls these in turn until the iteration is over:
-#
-#     x = stepper.next_point(solve)
-#     solve, _ = stepper.record(solve, x, value, aux, gradient)
-#     solve = stepper.finish_search(solve)
-#     solve = stepper.resume(solve)
-#
-# The last two change nothing unless they are due, so a driver may leave them out until they are.
-# The lanes of a batch and SciPy's host loop do just this. `Loop` nests the same transitions in
-# loops of their own, so that one problem does no work that it does not need.
-
 
 class Solve(NamedTuple):
     """A solve between two evaluations."""
@@ -49,6 +36,20 @@ class Solve(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Stepper:
+    """The solver as a stepper: it says where to evaluate, and is told the result.
+
+    A driver calls these in turn until the iteration is over:
+
+        x = stepper.next_point(solve)
+        solve, _ = stepper.record(solve, x, value, aux, gradient)
+        solve = stepper.finish_search(solve)
+        solve = stepper.resume(solve)
+
+    The last two change nothing unless they are due, so a driver may leave them out until they are.
+    The lanes of a batch and SciPy's host loop do just this. `Loop` nests the same transitions in
+    loops of their own, so that one problem does no work that it does not need.
+    """
+
     iteration: Iteration
 
     def begin(self, state: SolveState) -> Solve:
@@ -99,21 +100,20 @@ class Stepper:
         return Solve(state, search, solve.latest)
 
 
-# The iteration as a compiled loop, for an objective that JAX can call.
-#
-# It makes the transitions of `Stepper`, with the line search in a loop of its own.
-#
-# An accelerator makes the host wait at every trip of a loop. There the line search has no loop of
-# its own: a trip makes a fixed number of evaluations, and finishes the iteration if they were
-# enough.
-
 # The state, and the point and the gradient of the latest trial, which the next one overwrites.
 _Iterating = tuple[SolveState, tuple[Vector, Vector]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Loop:
-    """The iteration as a stage of a solve."""
+    """The iteration as a compiled loop, for an objective that JAX can call.
+
+    It makes the transitions of `Stepper`, with the line search in a loop of its own.
+
+    An accelerator makes the host wait at every trip of a loop. There the line search has no loop of
+    its own: a trip makes a fixed number of evaluations, and finishes the iteration if they were
+    enough.
+    """
 
     iteration: Iteration
     objective: Objective

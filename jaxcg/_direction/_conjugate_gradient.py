@@ -152,10 +152,6 @@ def apply_method(
     return NewDirection(vector, slope, squared_length, restart, beta)
 
 
-# The optional rules of a `Restart`, which drop what earlier steps have built up.
-#
-# To add a rule, give `Restart` a field for it, and add its test to `is_due`.
-
 _QUADRATIC_STEPS = 6  # Dai and Kou (2013), section 4.
 
 

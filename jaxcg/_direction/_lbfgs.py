@@ -187,7 +187,8 @@ def is_restart_due(
         precondition = fixed_at(preconditioner, step.x) or list
         p_g, p_g0 = precondition(g), precondition(g0)
         d, size = _vectors.scale(scale * last.unit, last.vector), step.size / last.unit
-        return _conjugate_gradient.inner_products(g, g0, p_g, p_g0, d, size, scale)
+        inner = _conjugate_gradient.inner_products(g, g0, p_g, p_g0, d, size, scale)
+        return dataclasses.replace(inner, **step.values(scale))
 
     return _conjugate_gradient.is_any_due(rules, counts, _vectors.dimension(step.grad), products)
 
@@ -313,7 +314,7 @@ def _latest_pair(history: PairHistory) -> tuple[Vector, Array]:
 def _apply_inverse_hessian(
     history: PairHistory, grad: Vector, initial: FixedPreconditioner
 ) -> Vector:
-    """`H g`, for the gradient that `update_history` last saw. `initial` applies `H₀`."""
+    """`H g`, for the gradient that the history last saw. `initial` applies `H₀`."""
     u = _in_use(history.count, _rows_dot(history.inverse, history.projection))
     r = initial(_vectors.subtract(grad, [_combine(rows, u) for rows in history.changes]))
     residual = history.diagonal * u - _project(history.changes, r, like=u)

@@ -153,12 +153,6 @@ def is_worthwhile(
     return (scaling.pairs >= _MIN_PAIRS) & (steps * changes > margin * best * best)
 
 
-# Conjugate gradients in rescaled variables, whose scales are learnt while solving.
-#
-# A change of scale destroys conjugacy. So the scales in use stay fixed until the learnt ones are
-# clearly better, and then the rule restarts. Learnt scales can also feed on themselves, since a
-# variable with a small scale takes small steps. So they are dropped whenever none would do as well.
-
 # Learning from a step takes as many passes over memory as a whole iteration. So a large problem
 # learns only from its first steps, from failures, and from one step in every `_STRIDE`.
 _LARGE = 2**17
@@ -168,7 +162,13 @@ _RESTART_MARGIN = 16.0  # The fall in `a` that repays a restart. It comes from t
 
 @dataclasses.dataclass(frozen=True)
 class Scaled:
-    """The rule `inner`, with the learnt diagonal as its preconditioner."""
+    """Conjugate gradients in rescaled variables, whose scales are learnt while solving.
+
+    A change of scale destroys conjugacy. So the scales in use stay fixed until the learnt ones are
+    clearly better, and then the rule restarts. Learnt scales can also feed on themselves, since a
+    variable with a small scale takes small steps. So they are dropped whenever none would do as
+    well.
+    """
 
     inner: ConjugateGradient
     fields: tuple[Field, ...] = ()

@@ -241,8 +241,8 @@ _CURES = {
         "orthonormal columns. Add a penalty for others."
     ),
     "manifold": "Only minimize, minimize_batch and Solver take one. Normalise x in your function.",
-    "hess": "No Hessian is used. If you can approximate its inverse, pass a preconditioner.",
-    "hessp": "No Hessian is used. If you can approximate its inverse, pass a preconditioner.",
+    "hess": "JAX supplies any Hessian. If you can approximate its inverse, pass a preconditioner.",
+    "hessp": "JAX supplies any Hessian. If you can approximate its inverse, pass a preconditioner.",
     "xtol": (
         "No test looks at the length of a step, which is short on any plateau too. ftol bounds the "
         "share of |f| that is left to gain, in any units; gtol bounds the gradient."
@@ -268,7 +268,7 @@ def keywords_of(function: Callable[..., object]) -> list[str]:
 
 
 def with_checked_keywords(function: Callable[P, T]) -> Callable[P, T]:
-    """The same function, with `check` in place of Python's own message."""
+    """The same function, with `check_keywords` in place of Python's own message."""
     valid = keywords_of(function)
 
     @functools.wraps(function)

@@ -257,7 +257,9 @@ def test_checksums_see_what_a_rule_computes():
         assert define(source) != define(source.replace(*edit))
     gdshs = jaxcg.methods.gdshs
     assert checksum(gdshs(c=2.0)) == checksum(gdshs(c=2.0)) != checksum(gdshs(c=3.0))
-    assert len({checksum(jaxcg.methods.get(name)) for name in jaxcg.methods.NAMES}) == 19
+    assert len({checksum(jaxcg.methods.get(name)) for name in jaxcg.methods.NAMES}) == len(
+        jaxcg.methods.NAMES
+    )
 
 
 def test_progress(capsys):

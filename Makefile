@@ -18,7 +18,8 @@ OLDEST_VERSION := $(shell sed -n 's/^dependencies = \["jax>=\([0-9.]*\)".*/\1/p'
 
 # What each extra is for. The others are installed alone by the targets that use them.
 IMPORTS_bench := from jaxcg import bench; bench.cutest(['ROSENBR'])
-IMPORTS_examples := import examples.deblur, examples.digits, examples.pinn, examples.voxels
+# Flax's NNX is left out: it reads JAX's private names, so a new JAX can break it for some weeks.
+IMPORTS_examples := import examples.deblur, examples.digits, examples.voxels, flax
 IMPORTS_peers := import benchmarks.peers, benchmarks.realistic, jaxopt, optimistix, pycgdescent, pymanopt
 
 .PHONY: demo test test-quick test-oldest test-extras test-h100 lint docs notebooks benchmarks benchmark-gpu

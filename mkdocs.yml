@@ -10,24 +10,14 @@ nav:
   - Home: index.md
   - Using jaxcg:
       - Guide: guide.md
-      - Choosing a method: choosing.md
-      - Stopping and statuses: stopping.md
-      - Troubleshooting: troubleshooting.md
-      - Bounds: bounds.md
-      - Unit vectors and orthonormal columns: manifolds.md
+      - Stopping and troubleshooting: stopping.md
+      - Bounds, manifolds and constraints: constraints.md
       - Fits and error bars: uncertainty.md
-      - Scales and warm starts: warm-starts.md
       - Derivatives: derivatives.md
-      - Batches and devices: batches.md
-      - On a GPU: gpu.md
+      - Batches, devices and GPUs: batches.md
       - optax, Flax and Equinox: optax.md
       - Coming from other libraries: migrating.md
-  - Examples:
-      - A map of voxel fits: voxels.md
-      - Equality constraints: constraints.md
-      - Deblurring an image: deblurring.md
-      - The vortices of a condensate: condensate.md
-      - A waveform inversion: inversion.md
+      - Worked examples: examples.md
   - The mathematics:
       - Methods: methods.md
       - Line searches: line-searches.md

@@ -246,11 +246,12 @@ class Iteration:
         is_gaining = moved & (fall > self.eps**0.5 * abs(point.value)) & (state.progress.idle == 0)
         is_gaining &= fall > self.eps * abs(state.start.value - point.value)
         is_last = (state.nit >= self.max_iter) & ~is_gaining
+        longer = _stopping.longer_wait(point, jnp.isfinite(state.last_value))
         return (
             is_small
             | is_last
             | (point.grad_norm == 0)
-            | _stopping.is_idle(state.progress, state.nit)
+            | _stopping.is_idle(state.progress, state.nit, longer)
         )
 
 

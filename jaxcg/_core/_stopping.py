@@ -71,6 +71,9 @@ class Tolerance:
 
 
 _LEAST_WAIT, _WAIT_DIVISOR = 2, 10  # The finish takes over after 2 + nit / 10 idle searches.
+# Newton's straight steps cannot follow a curved valley of many variables, and the iteration gains
+# speed there only slowly. So it waits this much longer once the finish has handed a point back.
+_LONGER_WAIT = 10
 _STALL = 500  # Without a finish, so many of them, beyond half of all iterations, end the solve.
 
 
@@ -100,8 +103,13 @@ def update_progress(
     )
 
 
-def is_idle(progress: Progress, nit: Array) -> Array:
-    return progress.idle >= _LEAST_WAIT + (nit - progress.idle) // _WAIT_DIVISOR
+def is_idle(progress: Progress, nit: Array, longer: Array | int = 0) -> Array:
+    return progress.idle >= _LEAST_WAIT + longer + (nit - progress.idle) // _WAIT_DIVISOR
+
+
+def longer_wait(point: EvaluatedPoint, was_handed_back: Array) -> Array | int:
+    has_many = _vectors.dimension(point.x) > MOST_VARIABLES
+    return jnp.where(was_handed_back, _LONGER_WAIT, 0) if has_many else 0
 
 
 def has_stalled(progress: Progress, nit: Array) -> Array:

@@ -60,10 +60,9 @@ def test_a_chain_of_double_wells_leaves_the_saddle_at_zero(size, dtype):
     """Walls between stretches of either sign make other minima, so the conditions are checked."""
     x0, data = draw_batch(lambda r: (np.zeros(size), 0.01 * 50 ** r.random()), dtype)
     result = solve(chain, x0, data)
-    # In float32 a wall can be sliding still, too slowly to follow and too fast to ignore. That
-    # is so for one long chain in twenty, and rounding decides for which.
+    # In float32 a wall can be sliding still, too slowly to follow and too fast to ignore.
     assert np.all(result.success | (result.status == Status.STALLED)), statuses(result)
-    assert result.success.sum() >= INSTANCES - 6 * (size == 1000 and dtype == "float32")
+    assert result.success.sum() >= INSTANCES - 2 * (size == 1000 and dtype == "float32")
     neighbours = np.r_[1, np.full(size - 2, 2), 1]
     ends = zip(result.x.astype(float), data[0].astype(float), result.success, strict=True)
     for x, a, success in ends:

@@ -50,6 +50,7 @@ class State(NamedTuple):
     scan: Scan
     assessment: Assessment
     away: EvaluatedPoint | None  # Where such a restart stands. Many variables have none.
+    perturbation: Vector | None  # The first one's step. The others take multiples of it.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,6 +92,7 @@ class Finish:
             scan=_flat.begin_scan(zero),
             assessment=Assessment(count > 0, count > 0, count > 0, zero, zero),
             away=blank if isinstance(self.newton, FewVariables) else None,
+            perturbation=blank.x if isinstance(self.newton, FewVariables) else None,
         )
         return _sharding.typed_like(point.x, state)
 
@@ -190,7 +192,7 @@ class Finish:
         scan, finding = _flat.advance_scan(state.scan, seen, eps)
         is_on_line = _flat.is_line(state.line)
         finding = jnp.where(is_on_line, finding, _flat.NOTHING)
-        finding = jnp.where(lines.has_returned(_base(state)), finding, _flat.UNCLEAR)
+        finding = jnp.where(lines.has_returned(state.line, _base(state)), finding, _flat.UNCLEAR)
 
         stays = is_on_line & (scan.stage != _flat.OVER)
         line = jnp.where(stays, state.line, lines.after(state.line))
@@ -201,10 +203,11 @@ class Finish:
             _vectors.move(point.x, -1, direction), _vectors.scale(scan.t, direction)
         )
         new = state._replace(target=target, line=line, scan=scan, assessment=assessment)
-        if isinstance(self.newton, FewVariables):
-            target = self._reached(point.x, lines.perturbation(self.newton, line))
+        if isinstance(self.newton, FewVariables) and state.perturbation is not None:
+            way = select(state.line < RESTARTS, lines.perturbation(self.newton), state.perturbation)
+            target = self._reached(point.x, lines.restart_step(way, line))
             restarted = new._replace(target=target, newton=self.newton.restart(state.newton))
-            new = select(line >= RESTARTS, restarted, new)._replace(away=point)
+            new = select(line >= RESTARTS, restarted, new)._replace(away=point, perturbation=way)
 
         moved = select(finding == _flat.BETTER, _moved(summary, state.trial), summary)
         moved = moved._replace(status=state.reason)

@@ -10,6 +10,7 @@ from jaxcg._base import _vectors
 from jaxcg._base._result import first_of
 from jaxcg._base._vectors import Vector, entrywise, select
 from jaxcg._core._state import EvaluatedPoint
+from jaxcg._core._stopping import SINGLE
 from jaxcg._finish._few import FewVariables
 from jaxcg._finish._plan import CLEARLY, Assessment, Newton, Setting, is_lower, is_noise
 
@@ -127,9 +128,13 @@ WITHOUT_EFFECT = 0  # Two lines in the variables that have no effect at all.
 FLAT = 2  # Two along all directions that curvature does not hold.
 WHOLE = 4  # One along x itself, where the value or the curvature is too noisy to choose by.
 RESTARTS = 5  # One to either side.
-NONE_LEFT = 7
+# Two pairs more, each of which begins further out. In single precision a valley can be level to the
+# last digit over a long way, as that of a peak which has shrunk onto a sample or two is.
+FAR_RESTARTS = 7
+NONE_LEFT = 11
 
 _PERTURBATION = 0.3  # Of the move in each variable that would double the value on its own.
+_FURTHER = 4.0  # The factor from one pair of restarts to the next.
 _SHORT_STEP = 1e-4  # A variable whose own Newton step is under this share of it has its minimum.
 
 
@@ -154,13 +159,12 @@ class Lines:
             self.assessment.noise.dtype, max_norms=odd_lines
         )
         is_singular = (number >= RESTARTS) | self.method.is_singular(self.state)
+        restarts = is_singular & self.assessment.is_stationary & ~self.assessment.is_zero
         is_wanted = {
             (WITHOUT_EFFECT, WITHOUT_EFFECT + 1): size_without_effect > 0,
             (FLAT, FLAT + 1): flat_size > 0,
             (WHOLE,): self.assessment.is_zero | ~self.assessment.is_minimum,
-            (RESTARTS, RESTARTS + 1): is_singular
-            & self.assessment.is_stationary
-            & ~self.assessment.is_zero,
+            range(RESTARTS, NONE_LEFT if self.setting.eps >= SINGLE else FAR_RESTARTS): restarts,
         }
         choices = [(is_wanted[kind] & (number < n), n) for kind in is_wanted for n in kind]
         return first_of(choices, otherwise=jnp.full_like(number, NONE_LEFT))
@@ -213,12 +217,11 @@ class Lines:
             & (size > setting.eps * abs(first_value)),
         )
 
-    def perturbation(self, method: FewVariables, number: Array) -> Vector:
-        """The step with which the restart of this number begins."""
+    def perturbation(self, method: FewVariables) -> Vector:
+        """A random move along the directions whose curvature may be no more than rounding."""
 
         def move(x: Array, root: Array, random: Array, reach: Array) -> Array:
-            length = jnp.fmin(reach / root, jnp.maximum(abs(x), 1))
-            return jnp.where(number == RESTARTS, random, -random) * length
+            return random * jnp.fmin(reach / root, jnp.maximum(abs(x), 1))
 
         x, reach = self.point.x, _PERTURBATION * jnp.sqrt(abs(self.point.value))
         moves = entrywise(
@@ -226,11 +229,26 @@ class Lines:
         )
         return self._free(method.soft_part(self.state, self.point, moves))
 
-    def has_returned(self, end: EvaluatedPoint) -> Array:
-        """Whether a restart has come back to the same value, as it does along a true symmetry."""
+    def restart_step(self, perturbation: Vector, number: Array) -> Vector:
+        """The step with which the restart of this number begins."""
+
+        def far(step: Array, x: Array) -> Array:
+            # An amplitude, a width or a rate shrinks by a factor, and does not change its sign.
+            return jnp.where(step * x < 0, x * jnp.expm1(step / x), step)
+
+        pair, side = (a.astype(self.point.value.dtype) for a in divmod(number - RESTARTS, 2))
+        step = _vectors.scale((1 - 2 * side) * _FURTHER**pair, perturbation)
+        return select(number < FAR_RESTARTS, step, entrywise(far, step, self.point.x))
+
+    def has_returned(self, number: Array, end: EvaluatedPoint) -> Array:
+        """Whether a restart has come back to the same value, as it does along a true symmetry.
+
+        A far one need not, since it may end at another minimum.
+        """
         rise, point = end.value - self.point.value, self.point
         is_allowed = is_noise(rise, self.setting.allowance(point, self.assessment.noise))
-        return is_allowed | (rise <= self.setting.fine_eps**0.5 * abs(point.value))
+        is_close = rise <= self.setting.fine_eps**0.5 * abs(point.value)
+        return is_allowed | is_close | (number >= FAR_RESTARTS)
 
     def _free(self, vector: Vector) -> Vector:
         return self.setting.domain.free_part(self.point.x, self.point.gradient, vector)

@@ -115,6 +115,13 @@ def test_a_growth_curve_that_is_becoming_a_step_is_no_success(precision):
     assert [i for i, outcome in enumerate(outcomes) if outcome.is_false_success] == []
 
 
+def test_a_peak_that_has_shrunk_onto_two_samples_is_no_success():
+    """In float32 its valley is level until the peak is wide enough to touch a third."""
+    outcomes = reliability.run("peak", "float32", reliability.FITS)
+    assert sum(outcome.is_success for outcome in outcomes) > 0.9 * len(outcomes)
+    assert [i for i, outcome in enumerate(outcomes) if outcome.is_false_success] == []
+
+
 def test_a_line_that_is_far_too_steep_does_not_pass_for_an_exact_fit():
     """Its value is only a few times the cost of rounding `x`, which has grown with the slope."""
     outcomes = reliability.run("dated-line", "float32", 540, method="lbfgs")

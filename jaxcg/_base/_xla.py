@@ -290,3 +290,20 @@ def while_loop(going: Callable[[T], Array], turn: Callable[[T], T], start: T, dt
     packing = Packing(start, dtype)
     packed_turn = functools.partial(packing.apply, turn)
     return packing.unpack(packing.loop(going, packed_turn, packing.pack(start)))
+
+
+def packed_barrier(tree: T, dtype: Any) -> T:
+    """`fusion_barrier` for the scalars of a tree, with one kernel for all of them."""
+    if _for_accelerator.get():
+        return tree
+    packing = Packing(tree, dtype)
+    scalars, others = packing.pack(tree)
+    return packing.unpack((fusion_barrier(scalars), others))
+
+
+def lazy_update(condition: Array, update: Callable[[T], T], tree: T, dtype: Any, reads: Any) -> T:
+    """`lazy_select` of `update(tree)`, with the scalars packed on their way in and out."""
+    packing = Packing(tree, dtype)
+    packed = packing.pack(tree)
+    compute = functools.partial(packing.apply, update, packed)
+    return packing.unpack(lazy_select(condition, compute, packed, reads))

@@ -132,13 +132,14 @@ class Finish:
         new = state._replace(
             summary=select(is_start, _started(summary, trial), summary), trial=trial
         )
-        take_step = functools.partial(self._take_newton_step, new, hessian)
+        take_step = functools.partial(self._take_newton_step, hessian)
         is_newton = is_going & ~is_scanning & new.summary.iterate.is_finite
         is_newton &= new.summary.nfev <= self.iteration.max_evals - self._evaluations_for_products
+        is_going, is_newton = _xla.fusion_barrier((is_going, is_newton))
         if self.is_cheap:
-            new = select(is_newton, take_step(), new)
+            new = select(is_newton, take_step(new), new)
         else:
-            new = _xla.lazy_select(is_newton, take_step, new, reads=x)
+            new = _xla.lazy_update(is_newton, take_step, new, before.noise.dtype, reads=x)
 
         has_ended = ~is_any(new.newton.plan.status, Status.RUNNING)
         summary = self._checked(before, new.summary, is_going, needs_more=~has_ended)
@@ -152,7 +153,7 @@ class Finish:
         new = new._replace(summary=self._checked(state.summary, new.summary, is_due))
         return select(is_due, new, state)._replace(paused=jnp.zeros_like(is_due))
 
-    def _take_newton_step(self, state: State, hessian: Operator) -> State:
+    def _take_newton_step(self, hessian: Operator, state: State) -> State:
         summary, trial, cost = state.summary, state.trial, self.product_cost
         is_away, may_move = state.line >= RESTARTS, summary.nit < self.iteration.max_iter
         left = (self.iteration.max_evals - summary.nfev) // cost if cost else _checks.MAX_COUNT
@@ -194,8 +195,10 @@ class Finish:
         finding = jnp.where(is_on_line, finding, _flat.NOTHING)
         finding = jnp.where(lines.has_returned(state.line, _base(state)), finding, _flat.UNCLEAR)
 
+        scan, finding = _xla.packed_barrier((scan, finding), point.value.dtype)
         stays = is_on_line & (scan.stage != _flat.OVER)
         line = jnp.where(stays, state.line, lines.after(state.line))
+        line = _xla.fusion_barrier(line)
         scan = select(stays, scan, _flat.begin_scan(jnp.zeros_like(assessment.noise)))
         # In two moves, so that a tiny `t` is not lost beside 1.
         direction = lines.direction(line)

@@ -165,7 +165,7 @@ class FewVariables:
         noise = jnp.where(shows_noise, jnp.maximum(state.noise / 2, 2 * mismatch), state.noise)
         fall = jnp.where(mismatch <= jnp.maximum(noise, state.plan.noise), by_slopes, by_values)
         is_lower = fall > jnp.where(state.leaves_saddle, state.plan.noise, 0)
-        moves = is_first | (trial.is_finite & is_lower & may_move)
+        moves = _xla.fusion_barrier(is_first | (trial.is_finite & is_lower & may_move))
 
         slope, end_slope = (jnp.sum(_flat(point, end.grad) * step) for end in (point, trial))
         # On a tail, a curvature that is down to its last bit can repeat while the slope stays.

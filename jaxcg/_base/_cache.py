@@ -5,6 +5,7 @@ compute, and their data are among its arguments.
 """
 
 import collections
+import concurrent.futures
 import contextlib
 import threading
 import weakref
@@ -46,18 +47,36 @@ def call(function: Callable[..., Any], *arguments: Any, owner: Any = None) -> An
 def bind(
     function: Callable[..., Any], *arguments: Any, owner: Any = None, donate: bool = False
 ) -> Callable[..., Any]:
-    """`call`, left open for further arrays. With `donate`, those must not be used again."""
+    """`call`, left open for further arrays. With `donate`, the first must not be used again."""
     jitted, arrays = _find(function, arguments, owner, donate)
-    return without_debug_checks()(lambda *further: jitted(arrays, further))
+    return without_debug_checks()(lambda *further: jitted(arrays, further[:1], *further[1:]))
 
 
-def compile_now(
-    function: Callable[..., Any], *arguments: Any, like: tuple[Any, ...] = (), owner: Any = None
-) -> Callable[..., Any]:
-    """`bind`, compiled at once for further arguments like these. The first of them is donated."""
+def compile_ahead(
+    function: Callable[..., Any], *arguments: Any, like: tuple[Any, ...], owner: Any = None
+) -> "concurrent.futures.Future[Callable[..., Any]]":
+    """`bind` with `donate`, traced at once for further arguments like these.
+
+    XLA compiles a loop on one core. So that is left to another thread, while this one goes on.
+    Once it is done, `bind` finds the same program.
+    """
     jitted, arrays = _find(function, arguments, owner, donate=True)
-    compiled = jitted.lower(arrays, like[:1], *like[1:]).compile()
-    return without_debug_checks()(lambda *further: compiled(arrays, further[:1], *further[1:]))
+    with without_debug_checks():
+        lowered = jitted.lower(arrays, like[:1], *like[1:])
+
+    def compiled() -> Callable[..., Any]:
+        program = lowered.compile()
+        return without_debug_checks()(lambda *further: program(arrays, further[:1], *further[1:]))
+
+    pool = concurrent.futures.ThreadPoolExecutor(1, "jaxcg")
+    future = pool.submit(compiled)
+    pool.shutdown(wait=False)
+    return future
+
+
+def is_known(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether `call` has seen arguments of this form."""
+    return _split(function, arguments, donate=False)[0] in _programs
 
 
 def shapes(function: Callable[..., Any], *arguments: Any, owner: Any = None) -> Any:
@@ -77,10 +96,7 @@ def _find(
     function: Callable[..., Any], arguments: Any, owner: Any, donate: bool
 ) -> tuple[Any, list[Any]]:
     """The jitted function for these arguments, and those of their leaves that it takes."""
-    leaves, structure = jax.tree.flatten(arguments)
-    is_array = [isinstance(a, (jax.Array, np.ndarray, np.generic, float, complex)) for a in leaves]
-    fixed = tuple(None if array else a for a, array in zip(leaves, is_array, strict=True))
-    key = (function, structure, fixed, donate)
+    key, arrays = _split(function, arguments, donate)
     with _lock:
         if (entry := _programs.pop(key, None)) is None:
             jitted = jax.jit(_on_arrays(*key[:3]), donate_argnums=(1,) * donate)
@@ -88,7 +104,16 @@ def _find(
         _programs[key] = entry
         if len(_programs) > _CAPACITY:
             _programs.popitem(last=False)
-    return entry.jitted, [a if array else None for a, array in zip(leaves, is_array, strict=True)]
+    return entry.jitted, arrays
+
+
+def _split(function: Callable[..., Any], arguments: Any, donate: bool) -> tuple[Any, list[Any]]:
+    """What selects the program, and the leaves that it takes."""
+    leaves, structure = jax.tree.flatten(arguments)
+    is_array = [isinstance(a, (jax.Array, np.ndarray, np.generic, float, complex)) for a in leaves]
+    fixed = tuple(None if array else a for a, array in zip(leaves, is_array, strict=True))
+    arrays = [a if array else None for a, array in zip(leaves, is_array, strict=True)]
+    return (function, structure, fixed, donate), arrays
 
 
 def _on_arrays(function: Callable[..., Any], structure: Any, fixed: tuple[Any, ...]) -> Any:

@@ -2,8 +2,8 @@
 
 The compiled program has room for a fixed number of problems, and is told how many it holds. So a
 new length of batch needs no new program, and a batch need not fit on the device. Between two
-stretches Python sees Ctrl-C and draws the progress bar. Each stage is a program of its own, which
-is compiled when a chunk first needs it.
+stretches Python sees Ctrl-C and draws the progress bar. Each stage is a program of its own. After
+the finish, the iteration is compiled only when a chunk needs it.
 """
 
 import concurrent.futures
@@ -27,6 +27,7 @@ from jaxcg._batch import _schedule
 from jaxcg._batch._passes import Bar, Batch, Ledger
 from jaxcg._batch._schedule import FEW_LANES, Footprint, Plan, Schedule, Target, power_of_two
 from jaxcg._problem import _solve
+from jaxcg._problem._stages import ITERATION
 
 # So many problems, or bytes of them, cost next to nothing to make room for.
 _FREE_PROBLEMS, _FREE_BYTES = 4096, 2**22
@@ -232,7 +233,9 @@ class _Chunks:
                 lambda a: a if isinstance(a, int) else jax.device_put(a), plan.setup
             )
         self._programs: dict[str, tuple[Any, Any]] = {}
-        self._compile(self._names[0])
+        # The finish will follow the iteration, so the two are compiled side by side.
+        for name in self._names[: 2 if self._names[0] == ITERATION else 1]:
+            self._compile(name)
 
     def _compile(self, name: str) -> None:
         """Compile a stage's pass, and note the types of its work and its ledger."""
@@ -240,7 +243,7 @@ class _Chunks:
         with jax.default_device(self._device):
             types = _cache.shapes(_start, *inputs, self._form, owner=self._owner)
             like = (types, self._form, zero, zero)
-            program = _cache.compile_now(_run, *inputs, like=like, owner=self._owner)
+            program = _cache.compile_ahead(_run, *inputs, like=like, owner=self._owner)
         self._programs[name] = program, types
 
     def solve(self, offset: int, caller: Caller) -> Result:
@@ -255,7 +258,8 @@ class _Chunks:
             while True:
                 if is_over and (name := next(names)) not in self._programs:
                     caller.call(functools.partial(self._compile, name))
-                (run, types), rounds = self._programs[name], self._rounds[name]
+                program, types = self._programs[name]
+                run, rounds = program.result(), self._rounds[name]
                 work, began = spare.pop(name, None) or _zeros(types[0]), time.perf_counter()
                 spare[name], ledger, is_over, results = run(
                     (work, ledger), chunk, np.int32(count), np.int32(rounds)

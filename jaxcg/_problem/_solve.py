@@ -2,9 +2,11 @@
 
 Python cannot interrupt a compiled loop. So an eager solve runs each stage for a bounded number of
 evaluations at a time, and sees Ctrl-C, reads the clock and draws its progress in between. It
-compiles a stage only when it gets there, so most small fits never compile the iteration.
+compiles the iteration only if it gets there, which most small fits never do. A solve that begins
+with the iteration will need the finish, so it compiles the two side by side.
 """
 
+import concurrent.futures
 import contextlib
 import dataclasses
 import time
@@ -20,7 +22,7 @@ from jaxcg._base._result import Result, Status
 from jaxcg._base._xla import Packed
 from jaxcg._core._state import Summary
 from jaxcg._problem import TracedProblem, _monitor, _stages, _tuning
-from jaxcg._problem._stages import PackedStage
+from jaxcg._problem._stages import FINISH, ITERATION, PackedStage
 
 MOST_EFFORT = 2**32 - 1
 
@@ -34,15 +36,15 @@ class Deadline:
     """The keyword `max_time`, counted from now."""
 
     def __init__(self, max_time: Any) -> None:
-        self._is_set, self._end = max_time is not None, float("inf")
+        self.is_set, self._end = max_time is not None, float("inf")
         if _checks.is_traced(max_time):
             raise _cannot_read_the_clock()
-        if self._is_set:
+        if self.is_set:
             self._end = time.monotonic() + _checks.not_negative("max_time", max_time)
 
     def check(self, *inputs: Any) -> None:
         """Raise an error if a solve of these inputs could not keep the deadline."""
-        if not self._is_set:
+        if not self.is_set:
             return
         if not _cache.is_eager(*inputs):
             raise _cannot_read_the_clock()
@@ -85,7 +87,14 @@ def solve(problem: TracedProblem, variables: list[Array], fun: Any, deadline: De
     options = dataclasses.replace(problem.options, progress=False)
     problem = on_device(dataclasses.replace(problem, options=options))
     inputs, stage = (problem, variables), problem.stage_names(variables)[0]
+    is_new, ahead = not _cache.is_known(_start, *inputs), []
     packed = _cache.call(_start, *inputs, owner=owner)
+    if is_new and _will_finish(problem, variables) and not deadline.is_set:
+        like = _cache.bind(_change_stage, *inputs, stage, FINISH, owner=owner)(packed), np.uint32(0)
+        ahead = [
+            _cache.compile_ahead(_run_stretch, *inputs, FINISH, is_flat, like=like, owner=owner)
+        ]
+        del like
     effort, length = 0, _FIRST_EFFORT
     while True:
         began, limit = time.perf_counter(), np.uint32(min(effort + length, MOST_EFFORT))
@@ -101,8 +110,16 @@ def solve(problem: TracedProblem, variables: list[Array], fun: Any, deadline: De
         effort, length = pace(result, effort, began, deadline)
         del result  # Its vectors need not outlive the next stretch.
         if following != stage:
+            concurrent.futures.wait(ahead)
             packed = _cache.bind(_change_stage, *inputs, stage, following, owner=owner)(packed)
             stage, length = following, _FIRST_EFFORT
+
+
+def _will_finish(problem: TracedProblem, variables: list[Array]) -> bool:
+    """Whether the finish follows the iteration, with nothing that is likely to end that sooner."""
+    options = problem.options
+    others = (options.gtol, options.max_iter, options.max_evals, options.callback)
+    return problem.stage_names(variables)[0] == ITERATION and all(a is None for a in others)
 
 
 def out_of_time(status: Array) -> Array:

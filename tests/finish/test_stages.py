@@ -1,5 +1,7 @@
 """Which stage a solve begins with, what it compiles, and objectives whose Hessian is awkward."""
 
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +29,27 @@ def test_an_eager_small_fit_never_traces_the_iteration(monkeypatch):
     assert one.success and one.nfev <= 12 and one.njev == 3 * one.nfev
     np.testing.assert_allclose(many.x, [one.x] * 3)
     assert one.history.fun[one.nit - 1] == one.fun and np.isnan(one.history.fun[one.nit])
+
+
+def test_a_solve_that_begins_with_the_iteration_compiles_its_finish_meanwhile_and_only_once():
+    threads = []
+
+    def note(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration") and "solve" in fun_name:
+            threads.append(threading.current_thread())
+
+    def threads_of(**options):
+        threads.clear()
+        result = jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(13), **options)
+        assert result.success
+        return [thread is threading.current_thread() for thread in threads]
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        ahead, in_turn = threads_of(), threads_of(max_iter=1000)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+    assert all(in_turn) and len(ahead) == len(in_turn) and ahead.count(False) == 1
 
 
 def test_a_small_fit_with_a_costly_hessian_begins_with_the_iteration():

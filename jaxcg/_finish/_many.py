@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import _curvature
-from jaxcg._base import _vectors
+from jaxcg._base import _vectors, _xla
 from jaxcg._base._result import Status, first_of
 from jaxcg._base._vectors import Vector, entrywise, multiply, select
 from jaxcg._core._state import EvaluatedPoint, Summary
@@ -203,25 +203,28 @@ class _System:
 
         # Both run in one loop, so that the program has one copy of the product for them.
         def run(index: Array, old: _Found) -> _Found:
-            is_search = index == 1
-            random = _vectors.pseudo_random(self.scales, index)
-            random = entrywise(lambda r, scale: jnp.sign(scale) * r, random, self.scales)
-            right = select(is_search, random, _vectors.scale(-1, self._slopes))
-            target = jnp.where(is_search, _SEARCH_RESIDUAL, self.target)
-            most = jnp.where(
-                is_search, jnp.where(old.passes, _SEARCH_PRODUCTS, 0), self.most_products
-            )
-            end = _curvature.conjugate_gradients(self.matrix, right, target, most)
-
-            new = select(is_search, self._after_search(old, end), self._after_newton(old, end))
-            is_negative = end.curvature < -_plan.NEGATIVE * self.setting.product_eps
-            saddle = new._replace(step=end.direction, curvature=end.curvature)
-            new = select(is_negative & (new.gain <= self.allowance), saddle, new)
-            return new._replace(products=old.products + end.products)
+            # Otherwise XLA stores two more vectors ahead of the loop.
+            scales = _xla.depending_on(index < 0, self.scales)
+            return dataclasses.replace(self, scales=scales)._run(index, old)
 
         zero, count = jnp.zeros_like(self.target), jnp.zeros_like(self.most_products)
         first = _Found(_vectors.zeros_like(self.scales), zero, zero > 0, zero, count)
         return lax.fori_loop(jnp.int32(0), jnp.int32(2), run, first)
+
+    def _run(self, index: Array, old: _Found) -> _Found:
+        is_search = index == 1
+        random = _vectors.pseudo_random(self.scales, index)
+        random = entrywise(lambda r, scale: jnp.sign(scale) * r, random, self.scales)
+        right = select(is_search, random, _vectors.scale(-1, self._slopes))
+        target = jnp.where(is_search, _SEARCH_RESIDUAL, self.target)
+        most = jnp.where(is_search, jnp.where(old.passes, _SEARCH_PRODUCTS, 0), self.most_products)
+        end = _curvature.conjugate_gradients(self.matrix, right, target, most)
+
+        new = select(is_search, self._after_search(old, end), self._after_newton(old, end))
+        is_negative = end.curvature < -_plan.NEGATIVE * self.setting.product_eps
+        saddle = new._replace(step=end.direction, curvature=end.curvature)
+        new = select(is_negative & (new.gain <= self.allowance), saddle, new)
+        return new._replace(products=old.products + end.products)
 
     @property
     def _slopes(self) -> Vector:

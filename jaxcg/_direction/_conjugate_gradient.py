@@ -161,9 +161,11 @@ def init_restart(zero: Array) -> RestartState:
 
 
 def count_step(rules: Restart, state: RestartState, step: Step) -> RestartState:
-    """The counts with one more step in them."""
-    if rules == Restart():
-        return state
+    """The counts with one more step in them, if any rule reads them."""
+    return state if rules == Restart() else counted(state, step)
+
+
+def counted(state: RestartState, step: Step) -> RestartState:
     quadratic = step.quadratic_error <= _vectors.finest_eps(step.grad) ** 0.5
     return RestartState(state.steps + 1, jnp.where(quadratic, state.quadratic_steps + 1, 0))
 

@@ -32,6 +32,7 @@ from jaxcg.methods import Method, Products
 from jaxcg.methods._method import Restart
 
 _GAMMA_DECAY = 0.95  # For each iteration, of the largest recent γ.
+_LEAST_CYCLE = 256  # Iterations. Restarts from 128 on gained no more, and cost 4% on CUTEst.
 
 
 class _LatestPair(NamedTuple):
@@ -57,6 +58,11 @@ class Lbfgs:
     A long memory holds the stiff directions, so that `H₀` is left with the soft ones. It therefore
     takes the largest recent `γ`, which on the benchmark's regressions saves a third of the values.
 
+    With exact searches this is conjugate gradients, which converge only linearly once the Hessian
+    has changed under them (Powell, 1976). On a fine mesh that can take ten times the iterations.
+    So a rule that `restarts_when_stale` begins again each time the solve has doubled in length,
+    unless every step since the last restart has fitted a parabola.
+
     The pairs hold nothing of the preconditioner, so they stay valid if that depends on `x`.
     """
 
@@ -66,6 +72,7 @@ class Lbfgs:
     is_long: bool = False
     learns_scales: bool = True  # Unless there is a preconditioner.
     fields: tuple[Field, ...] = ()
+    restarts_when_stale: bool = False
 
     def init(self, x: Vector, zero: Array) -> RuleState:
         learns = self.learns_scales and self.preconditioner is None
@@ -81,6 +88,11 @@ class Lbfgs:
         pair = curvature_pair(last, step)
         counts = _conjugate_gradient.count_step(self.restart, state.restart, step)
         due = is_restart_due(self.restart, counts, self.preconditioner, last, step)
+        if self.restarts_when_stale:  # It has no other rule, so these counts are never reset.
+            counts = _conjugate_gradient.counted(state.restart, step)
+            cycle = jnp.minimum(state.history.count, counts.steps)  # A warm start brings pairs.
+            is_long = cycle >= jnp.maximum(counts.steps // 2, _LEAST_CYCLE)
+            due = is_long & (counts.quadratic_steps < cycle)
         keep = pair.has_positive_curvature & ~due
 
         history = _update_history(state.history, pair, step.grad, keep)

@@ -27,7 +27,7 @@ from jaxcg._optax._states import (
     ScaleByCGState,
     ScaleByWolfeLinesearchState,
 )
-from jaxcg._problem import _strategy
+from jaxcg._problem import _strategy, _tuning
 from jaxcg._problem._strategy import Strategy, UserRules
 from jaxcg.linesearch import LineSearch
 from jaxcg.linesearch._state import init_memory
@@ -51,10 +51,12 @@ class Rules(NamedTuple):
         build = structure.unflatten  # type: ignore[attr-defined]
         return cls(*_strategy.trace_rules(strategy, preconditioner, leaves, build, dtype))
 
-    def direction_rule(self, flat: Flattening, x: Vector) -> DirectionRule:
+    def direction_rule(
+        self, flat: Flattening, x: Vector, goes_stale: bool = False
+    ) -> DirectionRule:
         # The stored state of "auto" has no room for learnt scales unless it has memory.
         strategy = self.user.insert_formula(self.strategy)
-        return strategy.direction_rule(x, self.user.on_vectors(flat.layout))
+        return strategy.direction_rule(x, self.user.on_vectors(flat.layout), goes_stale=goes_stale)
 
     @property
     def has_preconditioner(self) -> bool:
@@ -66,7 +68,10 @@ def cg(
 ) -> tuple[Tree, CGState]:
     """Find a direction and search along it. If that fails, restart and search again."""
     flat = Flattening.of(given.params)
-    rule = rules.direction_rule(flat, flat.vector(given.params))
+    x = flat.vector(given.params)
+    rule = rules.direction_rule(
+        flat, x, _tuning.Tuning.of(x, given.objective.cost).has_cheap_values
+    )
     previous = flat.vector(state.updates)
     origin = find_origin(rules.strategy.line_search, rule, given, state)
     point, domain = origin.point, origin.searcher.domain

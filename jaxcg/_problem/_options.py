@@ -75,8 +75,9 @@ class Options:
         max_evals = _checks.MAX_COUNT if self.max_evals is None else self.max_evals
         # With a `gtol`, a named method is its formula and nothing more.
         is_assisted = self.strategy.method is None or self.gtol is None
+        goes_stale = tuning.has_cheap_values and (self.gtol is None or not self.strategy.lbfgs)
         rule = self.strategy.direction_rule(
-            x, preconditioner, is_assisted, tuning.long_memory, fields
+            x, preconditioner, is_assisted, tuning.long_memory, fields, goes_stale
         )
         eps, line_search = _state.value_eps(x, value_dtype), self.strategy.line_search
         return Iteration(

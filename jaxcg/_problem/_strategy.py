@@ -73,6 +73,7 @@ class Strategy:
         is_assisted: bool = False,
         long_memory: int = 0,
         fields: tuple[Field, ...] = (),
+        goes_stale: bool = False,
     ) -> DirectionRule:
         """The rule for variables like `x`.
 
@@ -82,6 +83,7 @@ class Strategy:
             is_assisted: Whether a rule without memory learns a diagonal and restarts by default.
             long_memory: The pairs that L-BFGS keeps by default, if not the usual number.
             fields: The arrays whose entries share a scale, unless the user asked for a diagonal.
+            goes_stale: Whether L-BFGS needs restarts by default, as it does with exact searches.
         """
         fields = () if self.diagonal else fields
         is_auto, memory = self.method is None, self.memory
@@ -93,7 +95,8 @@ class Strategy:
         if memory is None:
             memory = _tuning.usual_memory(x, at_any_size=self.lbfgs) if is_auto else 0
         if memory and is_auto:
-            return lbfgs(memory, self.restart or Restart())
+            restarts = goes_stale and self.restart is None
+            return lbfgs(memory, self.restart or Restart(), restarts_when_stale=restarts)
         method = self.method or _AUTO_PLAIN
         restart = self.restart or method._restart
         if memory:

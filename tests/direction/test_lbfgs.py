@@ -1,8 +1,11 @@
 """The limited memory against dense BFGS updates, and the diagonal under it."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+import scipy.optimize
 
 import jaxcg
 from jaxcg import Restart, methods
@@ -132,3 +135,59 @@ def test_learnt_scales_do_not_freeze_the_variables_that_have_yet_to_move():
     )
     np.testing.assert_allclose(np.abs(scaled.x), 1, atol=1e-5)
     assert int(scaled.nfev) < 1.5 * int(plain.nfev)
+
+
+MESH = 1000
+
+
+def mesh_energy(u, source):
+    """That of `−u'' + u + u³ = source` on a ring."""
+    return jnp.mean((MESH * (jnp.roll(u, 1) - u)) ** 2 / 2 + u**2 / 2 + u**4 / 4 - source * u)
+
+
+def mesh_source(seed):
+    random, angles = np.random.default_rng(seed), np.linspace(0, 2 * np.pi, MESH, endpoint=False)
+    return sum(8 * random.normal() * np.sin(k * angles + random.normal()) for k in range(6))
+
+
+def scipy_on_mesh(source):
+    joint = jax.jit(jax.value_and_grad(mesh_energy))
+    return scipy.optimize.minimize(
+        lambda u: jax.device_get(joint(u, source)),
+        np.zeros(MESH),
+        jac=True,
+        method="L-BFGS-B",
+        options={"ftol": 0, "gtol": 0},
+    )
+
+
+@pytest.mark.parametrize("seed", [1, 2, 5])
+def test_exact_searches_do_not_go_stale_on_a_fine_mesh(seed):
+    source = mesh_source(seed)
+    result, peer = jaxcg.minimize(mesh_energy, np.zeros(MESH), source), scipy_on_mesh(source)
+    assert result.success and result.fun <= peer.fun + 1e-11 * abs(peer.fun)
+    assert result.njev < peer.njev
+
+
+def test_nor_do_those_of_the_optax_stage():
+    source, optimiser = mesh_source(1), jaxcg.cg()
+
+    def step(_, carry):
+        u, state = carry
+        value, grad = jax.value_and_grad(mesh_energy)(u, source)
+        updates, state = optimiser.update(
+            grad, state, u, value=value, grad=grad, value_fn=lambda u: mesh_energy(u, source)
+        )
+        return optax.apply_updates(u, updates), state
+
+    peer, start = scipy_on_mesh(source), jnp.zeros(MESH)
+    u, _ = jax.lax.fori_loop(0, peer.nit // 2, step, (start, optimiser.init(start)))
+    assert mesh_energy(u, source) <= peer.fun + 1e-9 * abs(peer.fun)
+
+
+def test_a_quadratic_keeps_its_conjugacy_for_all_of_its_steps():
+    def chain(x):
+        return (x[0] - 1) ** 2 + jnp.sum(jnp.diff(x) ** 2)
+
+    result = jaxcg.minimize(chain, -np.ones(MESH), gtol=1e-8)
+    assert result.success and result.nit <= MESH + 10

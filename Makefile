@@ -33,8 +33,10 @@ test: $(VENV)/.test
 test-quick:
 	$(MAKE) test PYTEST_ARGS="-m quick $(PYTEST_ARGS)"
 
-test-oldest: $(OLDEST)
-	PYTHONPATH=$(OLDEST) $(MAKE) test-quick
+# An environment that has that JAX anyway has been covered by `test`.
+test-oldest: $(VENV)/.test
+	[ "$$($(VERSION_OF) jax)" = $(OLDEST_VERSION) ] || \
+		{ $(MAKE) $(OLDEST) && PYTHONPATH=$(OLDEST) $(MAKE) test-quick; }
 
 test-extras: extra-bench extra-examples extra-peers
 

@@ -169,14 +169,18 @@ class Finish:
         is_lower = _plan.is_lower(trial.value - summary.iterate.value, state.assessment.noise)
         joins = is_away & moves & trial.is_finite & is_lower
         summary = select(jnp.where(is_away, joins, moves), _moved(summary, trial), summary)
+        base = select(moves, trial, from_base.iterate)
         # At the limit on iterations, only a point that needs no further step can succeed.
         needs_step = ~newton.passes.astype(bool) & self.newton.wants_trial(newton)
         is_cut_off = (summary.nit >= self.iteration.max_iter) & jnp.where(
             is_away, joins, needs_step
         )
+        has_strayed = _flat.has_strayed(state.line, summary.iterate, base)
+        status = jnp.where(has_strayed, int(Status.STALLED), newton.plan.status)
+        newton = newton._replace(plan=newton.plan._replace(status=status))
         return state._replace(
             summary=_ended_if(is_cut_off, summary, Status.MAX_ITER),
-            target=self._reached(select(moves, trial.x, from_base.iterate.x), newton.plan.step),
+            target=self._reached(base.x, newton.plan.step),
             newton=newton,
             line=jnp.where(joins, NONE_YET, state.line),
             away=state.away and select(moves, trial, state.away),

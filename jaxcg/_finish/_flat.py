@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import _vectors
-from jaxcg._base._result import first_of
+from jaxcg._base._result import Status, first_of, is_any
 from jaxcg._base._vectors import Vector, entrywise, select
 from jaxcg._core._state import EvaluatedPoint
 from jaxcg._core._stopping import SINGLE
@@ -135,11 +135,17 @@ NONE_LEFT = 11
 
 _PERTURBATION = 0.3  # Of the move in each variable that would double the value on its own.
 _FURTHER = 4.0  # The factor from one pair of restarts to the next.
+_OUT_OF_VALLEY = 0.5  # Of the value. From a higher point, a far restart would be a new solve.
 _SHORT_STEP = 1e-4  # A variable whose own Newton step is under this share of it has its minimum.
 
 
 def is_line(number: Array) -> Array:
     return (number != NONE_YET) & (number < RESTARTS)
+
+
+def has_strayed(number: Array, point: EvaluatedPoint, away: EvaluatedPoint) -> Array:
+    """Whether this is a far restart that has left the valley of `point`, and so may be dropped."""
+    return (number >= FAR_RESTARTS) & (away.value - point.value > _OUT_OF_VALLEY * abs(point.value))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -241,14 +247,19 @@ class Lines:
         return select(number < FAR_RESTARTS, step, entrywise(far, step, self.point.x))
 
     def has_returned(self, number: Array, end: EvaluatedPoint) -> Array:
-        """Whether a restart has come back to the same value, as it does along a true symmetry.
+        """Whether a restart has converged at the same value, as it does along a true symmetry.
 
         A far one need not, since it may end at another minimum.
         """
         rise, point = end.value - self.point.value, self.point
         is_allowed = is_noise(rise, self.setting.allowance(point, self.assessment.noise))
         is_close = rise <= self.setting.fine_eps**0.5 * abs(point.value)
-        return is_allowed | is_close | (number >= FAR_RESTARTS)
+        has_converged = is_any(self.state.plan.status, Status.CONVERGED)
+        return (
+            (number < RESTARTS)
+            | (number >= FAR_RESTARTS)
+            | ((is_allowed | is_close) & has_converged)
+        )
 
     def _free(self, vector: Vector) -> Vector:
         return self.setting.domain.free_part(self.point.x, self.point.gradient, vector)

@@ -24,7 +24,7 @@ from jax import Array
 from jaxcg._base import _cache, _device
 from jaxcg._base._result import Result
 from jaxcg._batch import _schedule
-from jaxcg._batch._passes import Bar, Batch, Ledger
+from jaxcg._batch._passes import Bar, Batch, SummaryTable
 from jaxcg._batch._schedule import FEW_LANES, Footprint, Plan, Schedule, Target, power_of_two
 from jaxcg._problem import _solve
 from jaxcg._problem._stages import ITERATION
@@ -238,7 +238,7 @@ class _Chunks:
             self._compile(name)
 
     def _compile(self, name: str) -> None:
-        """Compile a stage's pass, and note the types of its work and its ledger."""
+        """Compile a stage's pass, and note the types of its work and its table."""
         inputs, zero = (self._setup, name, self._sizes.lanes, self._on_cpu), np.int32(0)
         with jax.default_device(self._device):
             types = _cache.shapes(_start, *inputs, self._form, owner=self._owner)
@@ -253,7 +253,7 @@ class _Chunks:
         # A callback in the objective reads the first setting.
         with jax.enable_x64(self._x64), jax.default_device(self._device):
             chunk = [_chunk(array, offset, capacity, self._on_cpu) for array in self._data]
-            ledger, is_over = _zeros(self._programs[self._names[0]][1][1]), True
+            table, is_over = _zeros(self._programs[self._names[0]][1][1]), True
             names = itertools.cycle(self._names)
             while True:
                 if is_over and (name := next(names)) not in self._programs:
@@ -261,10 +261,10 @@ class _Chunks:
                 program, types = self._programs[name]
                 run, rounds = program.result(), self._rounds[name]
                 work, began = spare.pop(name, None) or _zeros(types[0]), time.perf_counter()
-                spare[name], ledger, is_over, results = run(
-                    (work, ledger), chunk, np.int32(count), np.int32(rounds)
+                spare[name], table, is_over, results = run(
+                    (work, table), chunk, np.int32(count), np.int32(rounds)
                 )
-                ended, seconds = int(ledger.ended), time.perf_counter() - began
+                ended, seconds = int(table.ended), time.perf_counter() - began
                 if not is_over:
                     self._rounds[name] = _solve.next_stretch(rounds, seconds, _STRETCH_SECONDS)
                 if self._bar is not None:
@@ -278,8 +278,8 @@ class _Chunks:
 
 def _start(setup: Any, name: str, lanes: int | None, on_cpu: bool, form: list[Any]) -> Any:
     batch = Batch(setup, list(map(jnp.zeros_like, form)))
-    ledger = batch.start()
-    return _schedule.make_pass(batch, name, lanes, on_cpu).start(ledger), ledger
+    table = batch.start()
+    return _schedule.make_pass(batch, name, lanes, on_cpu).start(table), table
 
 
 def _run(
@@ -287,16 +287,16 @@ def _run(
     name: str,
     lanes: int | None,
     on_cpu: bool,
-    carried: tuple[Any, Ledger],
+    carried: tuple[Any, SummaryTable],
     chunk: list[Array],
     size: Array,
     rounds: Array,
-) -> tuple[Any, Ledger, Array, Result]:
+) -> tuple[Any, SummaryTable, Array, Result]:
     batch = Batch(setup, chunk)
-    work, ledger, is_over = _schedule.make_pass(batch, name, lanes, on_cpu).run(
+    work, table, is_over = _schedule.make_pass(batch, name, lanes, on_cpu).run(
         *carried, size, rounds
     )
-    return work, ledger, is_over, batch.results(ledger)
+    return work, table, is_over, batch.results(table)
 
 
 def _zeros(types: Any) -> Any:

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxcg._base import _jaxpr, _xla
 from jaxcg._base._vectors import Vector, select
 from jaxcg._base._xla import fusion_barrier
-from jaxcg._batch._passes import Batch, Ledger, has_begun
+from jaxcg._batch._passes import Batch, SummaryTable, has_begun
 from jaxcg._core._loop import Solve, Stepper
 from jaxcg._core._state import DONE, Summary
 from jaxcg._problem import TracedProblem, _stages
@@ -72,21 +72,21 @@ class Lanes:
     count: int
     on_cpu: bool
 
-    def start(self, ledger: Ledger) -> Work:
+    def start(self, table: SummaryTable) -> Work:
         """All zeros, typed as `shard_map` needs them."""
-        places = lax.broadcast(jnp.zeros_like(ledger.ended), (self.count,))
-        states = jax.tree.map(jnp.zeros_like, self._begin(ledger, places, places != 0))
+        places = lax.broadcast(jnp.zeros_like(table.ended), (self.count,))
+        states = jax.tree.map(jnp.zeros_like, self._begin(table, places, places != 0))
         queue = lax.broadcast(places[0], (len(self.batch.data[0]),))
         return Work(_Lane(states, places, places != 0), queue, places[0])
 
     def run(
-        self, work: Work, ledger: Ledger, size: Array | int, rounds: Array | None = None
-    ) -> tuple[Work, Ledger, Array]:
+        self, work: Work, table: SummaryTable, size: Array | int, rounds: Array | None = None
+    ) -> tuple[Work, SummaryTable, Array]:
         """Go through the first `size` problems, for at most about this many rounds.
 
         The last output says whether the pass is over.
         """
-        queue = jnp.where(work.taken == 0, self._queue(ledger, size), work.queue)
+        queue = jnp.where(work.taken == 0, self._queue(table, size), work.queue)
         length = jnp.sum(queue < len(queue), dtype=jnp.int32)
 
         def has_time(spent: Array) -> Array | bool:
@@ -95,20 +95,20 @@ class Lanes:
         def has_work(work: Work) -> Array:
             return (work.taken < length) | work.lanes.is_busy.any()
 
-        def trip(carry: tuple[Work, Ledger, Array]) -> tuple[Work, Ledger, Array]:
-            work, ledger, spent = carry
-            work = self._refill(work, ledger, length)
+        def trip(carry: tuple[Work, SummaryTable, Array]) -> tuple[Work, SummaryTable, Array]:
+            work, table, spent = carry
+            work = self._refill(work, table, length)
             states, spent = self._advance(work.lanes, spent, has_time)
-            lanes, ledger = self._store(work.lanes._replace(state=states), ledger)
-            return work._replace(lanes=lanes), ledger, spent
+            lanes, table = self._store(work.lanes._replace(state=states), table)
+            return work._replace(lanes=lanes), table, spent
 
-        first = work._replace(queue=queue), ledger, jnp.zeros_like(work.taken)
-        work, ledger, _ = lax.while_loop(lambda c: has_work(c[0]) & has_time(c[2]), trip, first)
+        first = work._replace(queue=queue), table, jnp.zeros_like(work.taken)
+        work, table, _ = lax.while_loop(lambda c: has_work(c[0]) & has_time(c[2]), trip, first)
         is_over = ~has_work(work)
-        return work._replace(taken=jnp.where(is_over, 0, work.taken)), ledger, is_over
+        return work._replace(taken=jnp.where(is_over, 0, work.taken)), table, is_over
 
-    def _queue(self, ledger: Ledger, size: Array | int) -> Array:
-        summaries = jax.vmap(self.batch.packing.unpack)(ledger.summaries)
+    def _queue(self, table: SummaryTable, size: Array | int) -> Array:
+        summaries = jax.vmap(self.batch.packing.unpack)(table.summaries)
         places, is_first = jnp.arange(len(summaries.nit)), self.name == self.batch.stage_names[0]
         is_due = jnp.where(has_begun(summaries), _stages.is_in(self.name, summaries), is_first)
         is_due &= places.astype(jnp.int32) < size
@@ -117,7 +117,7 @@ class Lanes:
             jnp.full_like(ranks, len(places)).at[ranks].set(places.astype(ranks.dtype), mode="drop")
         )
 
-    def _refill(self, work: Work, ledger: Ledger, length: Array) -> Work:
+    def _refill(self, work: Work, table: SummaryTable, length: Array) -> Work:
         """Give each idle lane the next problem. Past the last, it gets a copy that is done."""
 
         def refill(before: tuple[_Lane, Array]) -> tuple[_Lane, Array]:
@@ -125,7 +125,7 @@ class Lanes:
             rank = jnp.cumsum(~lanes.is_busy, dtype=jnp.int32)
             turn = taken + rank - 1
             places = work.queue.at[jnp.minimum(turn, length - 1)].get(mode="clip")
-            fresh = _Lane(self._begin(ledger, places, turn < length), places, turn < length)
+            fresh = _Lane(self._begin(table, places, turn < length), places, turn < length)
             lanes = jax.vmap(select)(lanes.is_busy, lanes, fresh)
             return lanes, jnp.minimum(taken + rank[-1], length)
 
@@ -167,27 +167,27 @@ class Lanes:
         )
         return self._if_any(states.paused, lambda old: on_each("resume", old), states), spent
 
-    def _store(self, lanes: _Lane, ledger: Ledger) -> tuple[_Lane, Ledger]:
+    def _store(self, lanes: _Lane, table: SummaryTable) -> tuple[_Lane, SummaryTable]:
         """Store the summaries of the problems that have left the stage, and free their lanes."""
         summaries = lanes.state.summary
         has_left = lanes.is_busy & ~_stages.is_in(self.name, summaries)
         places = jnp.where(has_left, lanes.problem, len(self.batch.data[0]))
         stored = jax.tree.map(
             lambda old, new: old.at[places].set(new, mode="drop"),
-            ledger.summaries,
+            table.summaries,
             jax.vmap(self.batch.packing.pack)(summaries),
         )
-        ended = ledger.ended + jnp.sum(has_left & (summaries.phase == DONE), dtype=jnp.int32)
-        self.batch.report(ledger.ended, ended)
-        return lanes._replace(is_busy=lanes.is_busy & ~has_left), Ledger(stored, ended)
+        ended = table.ended + jnp.sum(has_left & (summaries.phase == DONE), dtype=jnp.int32)
+        self.batch.report(table.ended, ended)
+        return lanes._replace(is_busy=lanes.is_busy & ~has_left), SummaryTable(stored, ended)
 
-    def _begin(self, ledger: Ledger, places: Array, is_wanted: Array) -> Any:
+    def _begin(self, table: SummaryTable, places: Array, is_wanted: Array) -> Any:
         def begin(rows: list[Array], stored: Any, is_wanted: Array) -> Any:
             problem, variables, summary = self.batch.problem(rows, stored)
             summary = summary._replace(phase=jnp.where(is_wanted, summary.phase, DONE))
             return self._stage(problem, variables).begin(summary)
 
-        return jax.vmap(begin)(*_rows((self.batch.data, ledger.summaries), places), is_wanted)
+        return jax.vmap(begin)(*_rows((self.batch.data, table.summaries), places), is_wanted)
 
     def _stage(self, problem: TracedProblem, variables: list[Array]) -> Any:
         if self.name == _stages.FINISH:

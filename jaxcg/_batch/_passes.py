@@ -25,7 +25,7 @@ from jaxcg._problem._stages import PackedStage
 Report = Callable[[Array, Array], None]  # Told how many problems had ended, and how many now have.
 
 
-class Ledger(NamedTuple):
+class SummaryTable(NamedTuple):
     """What a batch hands from one pass to the next. It begins as zeros."""
 
     summaries: Packed  # With a row for each problem.
@@ -54,24 +54,24 @@ class Batch:
     def packing(self) -> Packing[Summary]:
         return Packing(self._blank, self._blank.iterate.value.dtype)
 
-    def start(self) -> Ledger:
+    def start(self) -> SummaryTable:
         """All zeros, typed as `shard_map` needs them."""
         row = jax.tree.map(jnp.zeros_like, self.packing.pack(self._blank))
         rows = jax.tree.map(lambda array: lax.broadcast(array, (len(self.data[0]),)), row)
-        return Ledger(rows, self._blank.nit)
+        return SummaryTable(rows, self._blank.nit)
 
     def problem(self, rows: list[Array], stored: Packed) -> tuple[TracedProblem, Any, Summary]:
         """The problem with these rows, its start, and where it stands."""
         (problem, variables), summary = self.setup(rows), self.packing.unpack(stored)
         return problem, variables, select(has_begun(summary), summary, problem.init(variables))
 
-    def results(self, ledger: Ledger) -> Result:
+    def results(self, table: SummaryTable) -> Result:
         problem = self.setup.output_types[0]
-        return jax.vmap(lambda row: problem.result(self.packing.unpack(row)))(ledger.summaries)
+        return jax.vmap(lambda row: problem.result(self.packing.unpack(row)))(table.summaries)
 
 
 def has_begun(summary: Summary) -> Array:
-    """Whether a row of a ledger holds anything. Packed zeros stand for no positive count."""
+    """Whether a row of a table holds anything. Packed zeros stand for no positive count."""
     return summary.nfev > 0
 
 
@@ -91,22 +91,22 @@ class Serial:
     name: str
     is_brief: bool  # Whether one problem's stage is too short to be worth interrupting.
 
-    def start(self, ledger: Ledger) -> Work:
-        zero = jnp.zeros_like(ledger.ended)
-        state = None if self.is_brief else self._stage(ledger, zero)[0].start()
+    def start(self, table: SummaryTable) -> Work:
+        zero = jnp.zeros_like(table.ended)
+        state = None if self.is_brief else self._stage(table, zero)[0].start()
         return Work(jax.tree.map(jnp.zeros_like, state), zero != 0, zero)
 
     def run(
-        self, work: Work, ledger: Ledger, size: Array | int, rounds: Array | None = None
-    ) -> tuple[Work, Ledger, Array]:
+        self, work: Work, table: SummaryTable, size: Array | int, rounds: Array | None = None
+    ) -> tuple[Work, SummaryTable, Array]:
         """Go through the first `size` problems, for at most about this many evaluations.
 
         The last output says whether the pass is over.
         """
 
-        def turn(carry: tuple[Work, Ledger, Array]) -> tuple[Work, Ledger, Array]:
-            work, ledger, spent = carry
-            stage, before = self._stage(ledger, work.taken)
+        def turn(carry: tuple[Work, SummaryTable, Array]) -> tuple[Work, SummaryTable, Array]:
+            work, table, spent = carry
+            stage, before = self._stage(table, work.taken)
             if rounds is None or work.state is None:
                 after, state = stage.state(stage.run(stage.start())).summary, work.state
                 first = before.nfev
@@ -117,30 +117,30 @@ class Serial:
                 after = stage.state(state).summary
             summaries = jax.tree.map(
                 lambda old, new: lax.dynamic_update_index_in_dim(old, new, work.taken, 0),
-                ledger.summaries,
+                table.summaries,
                 self.batch.packing.pack(after),
             )
-            ended = ledger.ended + ((after.phase == DONE) & (before.phase != DONE)).astype("int32")
-            self.batch.report(ledger.ended, ended)
+            ended = table.ended + ((after.phase == DONE) & (before.phase != DONE)).astype("int32")
+            self.batch.report(table.ended, ended)
             goes_on = stage.is_due(after)
             work = Work(state, goes_on, work.taken + (~goes_on).astype(jnp.int32))
-            return work, Ledger(summaries, ended), spent + after.nfev - first
+            return work, SummaryTable(summaries, ended), spent + after.nfev - first
 
-        def going(carry: tuple[Work, Ledger, Array]) -> Array:
+        def going(carry: tuple[Work, SummaryTable, Array]) -> Array:
             return (
                 (carry[0].taken < size)
                 & (carry[1].ended < size)
                 & (rounds is None or carry[2] < rounds)
             )
 
-        work, ledger, _ = lax.while_loop(going, turn, (work, ledger, jnp.zeros_like(work.taken)))
-        is_over = (work.taken >= size) | (ledger.ended >= size)
-        return work._replace(taken=jnp.where(is_over, 0, work.taken)), ledger, is_over
+        work, table, _ = lax.while_loop(going, turn, (work, table, jnp.zeros_like(work.taken)))
+        is_over = (work.taken >= size) | (table.ended >= size)
+        return work._replace(taken=jnp.where(is_over, 0, work.taken)), table, is_over
 
-    def _stage(self, ledger: Ledger, index: Array) -> tuple[PackedStage, Summary]:
+    def _stage(self, table: SummaryTable, index: Array) -> tuple[PackedStage, Summary]:
         rows, stored = jax.tree.map(
             lambda array: lax.dynamic_index_in_dim(array, index, keepdims=False),
-            (self.batch.data, ledger.summaries),
+            (self.batch.data, table.summaries),
         )
         problem, variables, summary = self.batch.problem(rows, stored)
         return _solve.packed_stage(problem, variables, self.name, summary), summary

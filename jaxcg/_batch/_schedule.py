@@ -15,7 +15,7 @@ from jaxcg._base._result import Result
 from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
 from jaxcg._batch._lanes import Lanes
-from jaxcg._batch._passes import Batch, Ledger, Report, Serial
+from jaxcg._batch._passes import Batch, Report, Serial, SummaryTable
 from jaxcg._batch._problems import Problems
 from jaxcg._problem import TracedProblem, _solve, _stages
 from jaxcg._problem._options import Options
@@ -244,17 +244,17 @@ def make_pass(batch: Batch, name: str, lanes: int | None, on_cpu: bool) -> Any:
 def _in_passes(batch: Batch, lanes: int | None, on_cpu: bool) -> Result:
     size = len(batch.data[0])
 
-    def run_pass(name: str, ledger: Ledger) -> Ledger:
+    def run_pass(name: str, table: SummaryTable) -> SummaryTable:
         one = make_pass(batch, name, lanes, on_cpu)
-        return one.run(one.start(ledger), ledger, size)[1]
+        return one.run(one.start(table), table, size)[1]
 
-    def cycle(ledger: Ledger) -> Ledger:
-        ledger = run_pass(batch.stage_names[0], ledger)
-        return run_pass(batch.stage_names[1], ledger)
+    def cycle(table: SummaryTable) -> SummaryTable:
+        table = run_pass(batch.stage_names[0], table)
+        return run_pass(batch.stage_names[1], table)
 
     if len(batch.stage_names) == 1:
         return batch.results(run_pass(*batch.stage_names, batch.start()))
-    return batch.results(lax.while_loop(lambda ledger: ledger.ended < size, cycle, batch.start()))
+    return batch.results(lax.while_loop(lambda table: table.ended < size, cycle, batch.start()))
 
 
 def plan(

@@ -126,12 +126,13 @@ def test_two_peaks_that_coincide_are_no_success():
     """From equal starts they can share one peak of the data, in a valley that is nearly level."""
     fun = FAMILIES["two-peaks"].fun
     fits = [generate("two-peaks", index, "float32") for index in range(2, 9000, 3)]
-    x0, args, truth = jax.tree.map(lambda *rows: np.stack(rows), *fits)
+    x0, args, _ = jax.tree.map(lambda *rows: np.stack(rows), *fits)
     with jax.enable_x64(False):
-        result = jaxcg.minimize_batch(fun, x0, args)
+        result = jax.device_get(jaxcg.minimize_batch(fun, x0, args))
     coincide = abs(result.x[:, 1] - result.x[:, 4]) < 0.1
-    is_poor = result.fun > 10 * jax.vmap(fun)(truth.astype(np.float32), *args)
-    assert result.success.mean() > 0.5 and not (result.success & coincide & is_poor).any()
+    assert result.success.mean() > 0.9 and coincide.any()
+    for index in np.flatnonzero(result.success & coincide):
+        assert not judge(fun, result.x[index], *fits[index][1:]).can_be_lowered
 
 
 def test_a_line_that_is_far_too_steep_does_not_pass_for_an_exact_fit():

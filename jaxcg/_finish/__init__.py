@@ -37,6 +37,7 @@ from jaxcg._finish._many import ManyVariables
 from jaxcg._finish._plan import Assessment, Newton, Plan, Setting
 
 _CHEAP = 12  # Up to this many variables, a branch would cost more than the products that it skips.
+_OUT_OF_VALLEY = 0.5  # Of the value. From a higher point, a far restart would be a new solve.
 
 
 class State(NamedTuple):
@@ -81,6 +82,7 @@ class Finish:
         point, count = summary.iterate, jnp.zeros_like(summary.nit)
         newton = self.newton.begin(point, is_prepared=~is_any(summary.status, Status.RUNNING))
         blank, zero = jax.tree.map(jnp.zeros_like, point), jnp.zeros_like(point.value)
+        has_restarts = isinstance(self.newton, FewVariables)
         state = State(
             summary,
             reason=summary.status,
@@ -91,8 +93,8 @@ class Finish:
             line=count + NONE_YET,
             scan=_flat.begin_scan(zero),
             assessment=Assessment(count > 0, count > 0, count > 0, zero, zero),
-            away=blank if isinstance(self.newton, FewVariables) else None,
-            perturbation=blank.x if isinstance(self.newton, FewVariables) else None,
+            away=blank if has_restarts else None,
+            perturbation=_vectors.zeros_like(point.x) if has_restarts else None,
         )
         return _sharding.typed_like(point.x, state)
 
@@ -166,7 +168,10 @@ class Finish:
         )
 
         # A perturbed restart becomes the solve's own way once it has got clearly lower.
-        is_lower = _plan.is_lower(trial.value - summary.iterate.value, state.assessment.noise)
+        noise = state.assessment.noise
+        if state.away is not None:  # Far along a flat direction, only rounding may be lower.
+            noise += self.setting.blur(summary.iterate, trial.x, self.newton.roots(newton))
+        is_lower = _plan.is_lower(trial.value - summary.iterate.value, noise)
         joins = is_away & moves & trial.is_finite & is_lower
         summary = select(jnp.where(is_away, joins, moves), _moved(summary, trial), summary)
         base = select(moves, trial, from_base.iterate)
@@ -175,15 +180,13 @@ class Finish:
         is_cut_off = (summary.nit >= self.iteration.max_iter) & jnp.where(
             is_away, joins, needs_step
         )
-        has_strayed = _flat.has_strayed(state.line, summary.iterate, base)
-        status = jnp.where(has_strayed, int(Status.STALLED), newton.plan.status)
-        newton = newton._replace(plan=newton.plan._replace(status=status))
+        if state.away is not None:
+            state, newton = _after_restart_trial(state, newton, base)
         return state._replace(
             summary=_ended_if(is_cut_off, summary, Status.MAX_ITER),
             target=self._reached(base.x, newton.plan.step),
             newton=newton,
             line=jnp.where(joins, NONE_YET, state.line),
-            away=state.away and select(moves, trial, state.away),
         )
 
     def _scan(self, state: State) -> State:
@@ -197,7 +200,9 @@ class Finish:
         scan, finding = _flat.advance_scan(state.scan, seen, eps)
         is_on_line = _flat.is_line(state.line)
         finding = jnp.where(is_on_line, finding, _flat.NOTHING)
-        finding = jnp.where(lines.has_returned(state.line, _base(state)), finding, _flat.UNCLEAR)
+        finding = jnp.where(
+            lines.has_returned(state.line, state.scan, _base(state)), finding, _flat.UNCLEAR
+        )
 
         scan, finding = _xla.packed_barrier((scan, finding), point.value.dtype)
         stays = is_on_line & (scan.stage != _flat.OVER)
@@ -301,6 +306,18 @@ def _base(state: State) -> EvaluatedPoint:
     if state.away is None:
         return state.summary.iterate
     return select(state.line >= RESTARTS, state.away, state.summary.iterate)
+
+
+def _after_restart_trial(state: State, newton: Any, away: EvaluatedPoint) -> tuple[State, Any]:
+    """Note how high a restart has begun, and end a far one that has left the valley."""
+    point, is_first = state.summary.iterate, (state.line >= RESTARTS) & (state.newton.trials == 0)
+    rise = away.value - point.value
+    scan = state.scan._replace(height=jnp.where(is_first, rise, state.scan.height))
+    has_strayed = (state.line >= _flat.FAR_RESTARTS) & (rise > _OUT_OF_VALLEY * abs(point.value))
+    plan = newton.plan._replace(
+        status=jnp.where(has_strayed, int(Status.STALLED), newton.plan.status)
+    )
+    return state._replace(scan=scan, away=away), newton._replace(plan=plan)
 
 
 def _started(summary: Summary, point: EvaluatedPoint) -> Summary:

@@ -43,7 +43,7 @@ class Scan(NamedTuple):
     """
 
     stage: Array  # The trial that is under way.
-    height: Array  # The rise at `t = 0`.
+    height: Array  # The rise at `t = 0`; or in a perturbed restart, at its first trial.
     floor: Array  # What the variables in `u` that are not on a plateau may add to a rise.
     inside: Array  # log₂ t at the last trial that was clearly higher than `x`,
     outside: Array  # and at the last that was not.
@@ -135,17 +135,11 @@ NONE_LEFT = 11
 
 _PERTURBATION = 0.3  # Of the move in each variable that would double the value on its own.
 _FURTHER = 4.0  # The factor from one pair of restarts to the next.
-_OUT_OF_VALLEY = 0.5  # Of the value. From a higher point, a far restart would be a new solve.
 _SHORT_STEP = 1e-4  # A variable whose own Newton step is under this share of it has its minimum.
 
 
 def is_line(number: Array) -> Array:
     return (number != NONE_YET) & (number < RESTARTS)
-
-
-def has_strayed(number: Array, point: EvaluatedPoint, away: EvaluatedPoint) -> Array:
-    """Whether this is a far restart that has left the valley of `point`, and so may be dropped."""
-    return (number >= FAR_RESTARTS) & (away.value - point.value > _OUT_OF_VALLEY * abs(point.value))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -246,20 +240,22 @@ class Lines:
         step = _vectors.scale((1 - 2 * side) * _FURTHER**pair, perturbation)
         return select(number < FAR_RESTARTS, step, entrywise(far, step, self.point.x))
 
-    def has_returned(self, number: Array, end: EvaluatedPoint) -> Array:
-        """Whether a restart has converged at the same value, as it does along a true symmetry.
+    def has_returned(self, number: Array, scan: Scan, end: EvaluatedPoint) -> Array:
+        """Whether a restart has come back to the same value, as it does along a true symmetry.
 
-        A far one need not, since it may end at another minimum.
+        It must also converge there, unless the valley is straight and it has never left. A far one
+        need do neither, since it may end at another minimum.
         """
         rise, point = end.value - self.point.value, self.point
-        is_allowed = is_noise(rise, self.setting.allowance(point, self.assessment.noise))
-        is_close = rise <= self.setting.fine_eps**0.5 * abs(point.value)
-        has_converged = is_any(self.state.plan.status, Status.CONVERGED)
-        return (
-            (number < RESTARTS)
-            | (number >= FAR_RESTARTS)
-            | ((is_allowed | is_close) & has_converged)
+        blur = self.setting.blur(point, end.x, self.method.roots(self.state))
+        allowance = self.setting.allowance(point, self.assessment.noise + blur)
+        is_close = is_noise(rise, allowance) | (
+            rise <= self.setting.fine_eps**0.5 * abs(point.value)
         )
+        is_settled = is_any(self.state.plan.status, Status.CONVERGED) | is_noise(
+            scan.height, allowance
+        )
+        return (number < RESTARTS) | (number >= FAR_RESTARTS) | (is_close & is_settled)
 
     def _free(self, vector: Vector) -> Vector:
         return self.setting.domain.free_part(self.point.x, self.point.gradient, vector)

@@ -143,6 +143,15 @@ class Setting:
         # A negative value may be on its way down a valley that is too narrow for the precision.
         return jnp.where(point.value < 0, jnp.minimum(cost, -(self.eps**0.5) * point.value), cost)
 
+    def blur(self, point: EvaluatedPoint, x: Vector, roots: Vector) -> Array:
+        """The noise that rounding `x` adds to a value like this point's; zero if that is unknown.
+
+        It moves each residual of a fit, which changes the value to first order.
+        """
+        cost = self.rounding(point, x, roots)
+        noise = cost + jnp.sqrt(cost) * jnp.sqrt(abs(point.value)) / CLEARLY
+        return jnp.where(jnp.isfinite(noise), noise, 0)
+
     def cancelling(self, x: Vector, step: Vector) -> Vector:
         """The step, changed to end at exactly zero wherever it nearly does.
 

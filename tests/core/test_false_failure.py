@@ -63,6 +63,13 @@ def test_every_minimum_that_is_really_flat_is_a_success(name, dtype):
         assert found <= 1.0001 * least + 1e-7, seed
 
 
+def test_no_restart_on_a_rank_deficient_fit_takes_rounding_far_out_for_a_gain():
+    family = families.FLAT["rank-deficient fit"]
+    instances = [family.instance(seed, "float32") for seed in range(600)]
+    x0, data = batches.stack([(x0, *data) for x0, data, _ in instances], "float32")
+    assert_all_succeed(solve(functools.partial(family.value, jnp), x0, data))
+
+
 @precisions
 def test_a_variable_that_is_never_read_stays_where_it_is(dtype):
     def draw(random):

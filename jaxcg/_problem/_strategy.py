@@ -95,7 +95,8 @@ class Strategy:
         if memory is None:
             memory = _tuning.usual_memory(x, at_any_size=self.lbfgs) if is_auto else 0
         if memory and is_auto:
-            restarts = goes_stale and self.restart is None
+            # A memory that spans the whole space follows the Hessian, as BFGS does.
+            restarts = goes_stale and self.restart is None and memory < _vectors.dimension(x)
             return lbfgs(memory, self.restart or Restart(), restarts_when_stale=restarts)
         method = self.method or _AUTO_PLAIN
         restart = self.restart or method._restart

@@ -191,3 +191,14 @@ def test_a_quadratic_keeps_its_conjugacy_for_all_of_its_steps():
 
     result = jaxcg.minimize(chain, -np.ones(MESH), gtol=1e-8)
     assert result.success and result.nit <= MESH + 10
+
+
+def test_a_memory_that_spans_the_space_is_never_dropped():
+    def valley(x):
+        return 1e7 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    default, never = (
+        jaxcg.minimize(valley, np.array([-1.2, 1]), gtol=1e-6, restart=r) for r in (None, Restart())
+    )
+    assert default.success and default.nit > 256
+    assert (default.nfev, default.fun) == (never.nfev, never.fun)

@@ -100,6 +100,17 @@ class Basis(NamedTuple):
         matrix = jnp.diag(jnp.ones_like(like))
         return cls(matrix, matrix)
 
+    def part(self, is_kept: Array, vector: Array) -> Array:
+        """The vector with its coordinates along some of the rows only."""
+        return times(self.rows.T, jnp.where(is_kept, times(self.inverse, vector), 0))
+
+    def onto_longest(self, vector: Array, metric: Array) -> Array:
+        """Its orthogonal projection onto the longest row, in a diagonal metric."""
+        squares = square(self.rows, metric[None])
+        is_longest = jnp.arange(len(squares)) == jnp.argmax(squares)
+        lengths = times(self.rows, metric * vector) / squares
+        return times(self.rows.T, jnp.where(is_longest, lengths, 0))
+
 
 class Hessian(NamedTuple):
     """A Hessian `H`, as measured along the rows `B` of a basis."""
@@ -107,6 +118,11 @@ class Hessian(NamedTuple):
     basis: Basis
     matrix: Array  # B H Bᵀ.
     diagonal: Array  # That of H itself.
+
+    def change(self, is_ignored: Array) -> Array:
+        """How far it is from the last one, which was the identity in this basis."""
+        errors = abs(self.matrix - Basis.identity(self.diagonal).rows)
+        return jnp.max(jnp.where(is_ignored[:, None] | is_ignored[None], 0, errors), initial=0)
 
 
 class Factors(NamedTuple):
@@ -127,9 +143,85 @@ def times(left: Array, right: Array) -> Array:
     return jnp.sum(left[:, :, None] * right[None], axis=1)
 
 
+def square(rows: Array, metric: Array) -> Array:
+    """The squared length of each row, in a diagonal metric."""
+    return jnp.sum(rows * metric * rows, axis=-1)
+
+
 def measure(product: Callable[[Array], Array], basis: Basis, at_once: bool) -> Hessian:
     """The Hessian from one product for each row, all `at_once` or one after another."""
     products = jax.vmap(product)(basis.rows) if at_once else lax.map(product, basis.rows)
+    return _assembled(basis, products)
+
+
+PROBES = 2  # One could happen to be orthogonal to the change.
+
+
+class Measured(NamedTuple):
+    hessian: Hessian
+    error: Array  # Of the entries that were kept, as a share of their curvature.
+    products: Array
+
+
+def remeasure(
+    product: Callable[[Array], Array],
+    basis: Basis,
+    old: Hessian,
+    may_keep: Array,
+    eps: float,
+) -> Measured:
+    """`measure`, with fewer products if the Hessian is still the `old` one.
+
+    The rows along which that is soft are always measured. Random combinations of the firm ones show
+    whether they have changed (Freivalds, 1977). They are kept if that is by no more than `∛eps`,
+    since two Newton steps with such an error still bring all the digits.
+    """
+    rows, n = basis.rows, len(basis.rows)
+    coordinates = times(rows, old.basis.inverse.T)
+    expected = times(times(coordinates, old.matrix), coordinates.T)
+    curvatures = jnp.diagonal(expected)
+    is_firm = may_keep & (curvatures > eps**0.5 * square(rows, abs(old.diagonal)[None]))
+    soft_count = jnp.sum(~is_firm, dtype=jnp.int32)
+    weights = jnp.where(is_firm, lax.rsqrt(curvatures), 0)[None]
+    (random,) = _vectors.pseudo_random([jnp.zeros((PROBES, n), rows.dtype)], 0)
+    probes = weights * (random + jnp.sign(random)) / 2
+    foreseen = times(probes, expected)
+
+    def error(products: Array) -> Array:
+        change = weights * (times(products[:PROBES], rows.T) - foreseen)
+        return jnp.max(abs(change), initial=0)
+
+    # Probes, soft rows and firm rows go through one loop, which has the one copy of the product.
+    places = jnp.where(is_firm, soft_count + _rank(is_firm), _rank(~is_firm))
+    directions = jnp.concatenate([times(probes, rows), rows.at[places].set(rows)])
+    end = PROBES + n
+
+    def is_going(carry: tuple[Array, Array]) -> Array:
+        products, index = carry
+        return index < jnp.where(error(products) <= eps ** (1 / 3), PROBES + soft_count, end)
+
+    def take_next(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        products, index = carry
+        return _xla.with_slice(products, product(directions[index]), index, 0), index + 1
+
+    first = jnp.where(soft_count < n, 0, PROBES).astype(jnp.int32)
+    products, last = lax.while_loop(is_going, take_next, (jnp.zeros_like(directions), first))
+
+    new, is_new = _assembled(basis, products[PROBES + places]), PROBES + places < last
+    # An entry of which only the row or the column was measured has come out halved.
+    sides = is_new[:, None].astype(rows.dtype) + is_new[None].astype(rows.dtype)
+    matrix = jnp.where(sides > 0, 2 * new.matrix / sides, (expected + expected.T) / 2)
+    kept = Hessian(basis, matrix, jnp.sum(basis.inverse * times(matrix, basis.inverse), axis=0))
+    kept_error = jnp.where(last == end, 0, error(products))
+    return Measured(select(last == end, new, kept), kept_error, last - first)
+
+
+def _rank(flags: Array) -> Array:
+    """For each flag that is set, how many are set before it."""
+    return jnp.cumsum(flags, dtype=jnp.int32) - 1
+
+
+def _assembled(basis: Basis, products: Array) -> Hessian:
     matrix = times(products, basis.rows.T)
     return Hessian(basis, (matrix + matrix.T) / 2, jnp.sum(basis.inverse * products, axis=0))
 
@@ -236,7 +328,7 @@ def conjugate_gradients(
 
     def step(old: LinearSolve) -> LinearSolve:
         p, product = old.direction, matrix(old.direction)
-        bend, square = _vectors.dots(dtype, (p, product), (p, p))
+        bend, length = _vectors.dots(dtype, (p, product), (p, p))
         size = jnp.where(bend > 0, old.squared_residual / bend, 0)
         residual = _vectors.move(old.residual, -size, product)
         downhill = precondition(residual)
@@ -245,7 +337,7 @@ def conjugate_gradients(
         gain = old.gain + size * old.squared_residual / 2
         solution = _vectors.move(old.solution, size, p)
         return LinearSolve(
-            solution, residual, direction, squared, gain, bend / square, old.products + 1
+            solution, residual, direction, squared, gain, bend / length, old.products + 1
         )
 
     downhill = precondition(right)

@@ -15,7 +15,7 @@ from jaxcg._base import _vectors, _xla
 from jaxcg._base._result import Status, first_of
 from jaxcg._base._vectors import Vector, select, unflatten
 from jaxcg._core._state import EvaluatedPoint, Summary
-from jaxcg._curvature import Basis, Hessian, Operator, times
+from jaxcg._curvature import Basis, Hessian, Measured, Operator, square, times
 from jaxcg._finish import _plan
 from jaxcg._finish._plan import Plan, Setting
 
@@ -81,7 +81,7 @@ class FewVariables:
     setting: Setting
 
     def least_products(self, x: Vector) -> int:
-        return _vectors.dimension(x)
+        return _vectors.dimension(x) + (0 if self.setting.at_once else _curvature.PROBES)
 
     def begin(self, point: EvaluatedPoint, is_prepared: Array) -> State:
         zero, zeros = jnp.zeros_like(point.value), jnp.zeros_like(_flat(point, point.x))
@@ -134,7 +134,7 @@ class FewVariables:
         may_move: Array,
         most_products: Array | int,
     ) -> tuple[State, Array, Array]:
-        new, moves = self._judge(state, summary, trial, product, may_move)
+        new, moves, products = self._judge(state, summary, trial, product, may_move)
         is_real = state.factored.is_ready
         if _xla.is_for_accelerator():
             new, moves = select(is_real, new, state), moves & is_real
@@ -143,7 +143,7 @@ class FewVariables:
         planned = self._plan(new, point, summary.start.value, jnp.where(moves, _FLAT, _DAMPED))
         if _xla.is_for_accelerator():
             planned = select(self._needs_attempt(new.factored), new, planned)
-        return planned, moves, is_real.astype(jnp.int32) * len(state.metric)
+        return planned, moves, jnp.where(is_real, products, 0)
 
     def _judge(
         self,
@@ -152,11 +152,11 @@ class FewVariables:
         trial: EvaluatedPoint,
         product: Operator,
         may_move: Array,
-    ) -> tuple[State, Array]:
+    ) -> tuple[State, Array, Array]:
         """Measure the Hessian at the trial, accept or reject that, and choose the damping."""
         point, is_first = summary.iterate, state.trials == 0
-        hessian, is_free = self._measure(state, point, trial, product)
-        change = jnp.where(is_first, jnp.inf, _change(hessian, state.is_ignored))
+        (hessian, error, products), is_free = self._measure(state, point, trial, product)
+        change = jnp.where(is_first, jnp.inf, hessian.change(state.is_ignored) + error)
         step = _flat(point, trial.x) - _flat(point, point.x)
 
         by_values, by_slopes = _plan.fall(point, trial)
@@ -170,7 +170,7 @@ class FewVariables:
         slope, end_slope = (jnp.sum(_flat(point, end.grad) * step) for end in (point, trial))
         # On a tail, a curvature that is down to its last bit can repeat while the slope stays.
         keeps_slope = moves & (2 * end_slope < slope)
-        predicted = (state.factored.damping * _square(step, state.metric) - slope) / 2
+        predicted = (state.factored.damping * square(step, state.metric) - slope) / 2
         damping = self._next_damping(
             state, moves, (change <= _HELD) | jnp.all(step == 0), agreement=fall / predicted
         )
@@ -192,19 +192,19 @@ class FewVariables:
             is_idle=(2 * change >= state.change) & ~keeps_slope,
             trials=state.trials + 1,
         )
-        return new, moves
+        return new, moves, products
 
     def _is_noise(self, state: State, point: EvaluatedPoint, step: Array, mismatch: Array) -> Array:
         """Whether a change in value that the slopes do not explain is noise, and is no kink."""
         short = self.setting.eps**_SHORT * _flat(point, self.setting.sizes(point.x, 1))
-        is_short = _square(step, state.diagonal) <= _square(short, state.diagonal)
+        is_short = square(step, state.diagonal) <= square(short, state.diagonal)
         is_beyond_slopes = mismatch > _BEYOND_SLOPES * state.plan.gain
         is_small = mismatch <= _MOST_NOISE * abs(point.value)
         return state.is_newton & jnp.isfinite(mismatch) & (is_short | (is_beyond_slopes & is_small))
 
     def _measure(
         self, state: State, point: EvaluatedPoint, trial: EvaluatedPoint, product: Operator
-    ) -> tuple[Hessian, Array]:
+    ) -> tuple[Measured, Array]:
         """The Hessian in the free variables, and which those are."""
         free = self.setting.domain.free_part(trial.x, trial.gradient, _vectors.ones_like(trial.x))
         is_free, basis = _flat(trial, free) > 0, state.factored.basis
@@ -217,14 +217,16 @@ class FewVariables:
         is_stale = (trial.value != 0) & (abs(trial.value) < self._floor * abs(point.value))
         is_stale |= jnp.any(is_free != state.is_free)  # It must not mix free and held variables.
         basis = select(is_stale, Basis.identity(state.metric), basis)
-        return _curvature.measure(flat_product, basis, self.setting.at_once), is_free
+        if self.setting.at_once:
+            hessian = _curvature.measure(flat_product, basis, at_once=True)
+            return Measured(hessian, jnp.zeros_like(state.noise), jnp.int32(len(is_free))), is_free
+        may_keep, eps = ~is_stale & jnp.any(state.metric > 0), self.setting.product_eps
+        return _curvature.remeasure(flat_product, basis, state.hessian, may_keep, eps), is_free
 
     def _next_damping(self, state: State, moves: Array, has_held: Array, agreement: Array) -> Array:
         plan, damping = state.plan, state.factored.damping
         # Adding the last step's own curvature to the damping halves that step.
-        curvature = (
-            2 * plan.gain / _square(_vectors.flatten(plan.step, damping.dtype), state.metric)
-        )
+        curvature = 2 * plan.gain / square(_vectors.flatten(plan.step, damping.dtype), state.metric)
         is_close = abs(agreement - 1) < _CLOSE
         relief = jnp.where(is_close, _FULL_RELIEF, jnp.where(agreement > _GOOD, _RELIEF, 1))
         choices = [
@@ -265,11 +267,11 @@ class FewVariables:
         def attempt(old: Factored) -> Factored:
             shift = self._shift(state, old.damping)
             basis, is_positive, downward, curvature = _curvature.factor(state.hessian, shift)
-            square = _square(downward, state.metric)
-            damping = (_RAISE * _square(downward, shift) - 2 * curvature) / square
-            rounding = _plan.NEGATIVE * self.setting.product_eps * _square(downward, state.diagonal)
-            is_negative = curvature - _square(downward, shift) < -rounding
-            downward = jnp.where(is_negative, downward * lax.rsqrt(square), old.downward)
+            size = square(downward, state.metric)
+            damping = (_RAISE * square(downward, shift) - 2 * curvature) / size
+            rounding = _plan.NEGATIVE * self.setting.product_eps * square(downward, state.diagonal)
+            is_negative = curvature - square(downward, shift) < -rounding
+            downward = jnp.where(is_negative, downward * lax.rsqrt(size), old.downward)
             # A damping that has underflowed would never grow.
             failed = Factored(
                 old.basis, is_positive, jnp.where(damping > 0, damping, jnp.nan), downward
@@ -288,10 +290,10 @@ class FewVariables:
         """Choose the next step, and say whether the point is a minimum."""
         setting, f, grad = self.setting, point.value, _flat(point, point.grad)
         (rows, _), is_ready, damping, downward = state.factored
-        slopes, softness = times(rows, grad), _square(rows, abs(state.hessian.diagonal)[None])
+        slopes, softness = times(rows, grad), square(rows, abs(state.hessian.diagonal)[None])
 
         # Along a flat direction, a slope that rounding explains would give a step of any length.
-        damped_share = _square(rows, self._shift(state, damping)[None])
+        damped_share = square(rows, self._shift(state, damping)[None])
         is_damped = damped_share > _DAMPED
         is_soft = softness * setting.product_eps**0.5 > 1
         size = jnp.where(f < 0, _CANCELLATION, 1) * abs(f)
@@ -305,7 +307,7 @@ class FewVariables:
         # A saddle that no step has got off, down to a length of √eps, is as good as flat.
         is_saddle = jnp.any(downward != 0) & (state.reach**2 > setting.fine_eps)
         leaves_saddle = is_saddle & (gain <= _SLOW * abs(f) + noise)
-        nearby = abs(f) + _square(_flat(point, setting.sizes(point.x, 1)), state.diagonal)
+        nearby = abs(f) + square(_flat(point, setting.sizes(point.x, 1)), state.diagonal)
         span = jnp.minimum(_plan.value_range(f, first_value), nearby)
         length = jnp.sqrt(_plan.ESCAPE_GAIN * span / damping)
         length *= jnp.where(jnp.sum(grad * downward) > 0, -state.reach, state.reach)
@@ -345,7 +347,7 @@ class FewVariables:
     def _limited(self, state: State, point: EvaluatedPoint, step: Array, gain: Array) -> Array:
         """The step, shortened where damping only just outweighs a negative curvature."""
         damping, sizes = state.factored.damping, _flat(point, self.setting.sizes(point.x, 1))
-        share = 2 * gain / (damping * _square(step, state.metric))
+        share = 2 * gain / (damping * square(step, state.metric))
         within = _LONGEST_STEP / jnp.max(abs(step) / sizes, initial=0)
         share = jnp.where(jnp.any(state.factored.downward != 0), jnp.fmin(share, within), share)
         return jnp.fmin(share, 1) * step
@@ -360,39 +362,27 @@ class FewVariables:
         return unflatten(jnp.sqrt(abs(state.hessian.diagonal)), state.plan.step)
 
     def is_singular(self, state: State) -> Array:
-        has_changed = _change(state.hessian, ~state.is_free) > _REPEATED
+        has_changed = state.hessian.change(~state.is_free) > _REPEATED
         return jnp.any(state.is_free & (state.is_damped | (state.is_ignored & has_changed)))
 
     def flat_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
         rows, inverse = state.factored.basis
-        position, slopes = (
-            times(inverse, _flat(point, point.x)),
-            times(rows, _flat(point, point.grad)),
-        )
+        position = times(inverse, _flat(point, point.x))
+        slopes = times(rows, _flat(point, point.grad))
         is_loose = _plan.LONG_STEP * abs(position) <= abs(slopes)
-        return _part(state, is_loose | state.is_damped, point, vector)
+        is_flat = (is_loose | state.is_damped) & state.factored.is_ready
+        return unflatten(state.factored.basis.part(is_flat, _flat(point, vector)), vector)
 
     def soft_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
         """Its part along those whose curvature may be no more than rounding."""
-        return _part(state, state.is_ignored | state.is_damped, point, vector)
+        is_soft = (state.is_ignored | state.is_damped) & state.factored.is_ready
+        return unflatten(state.factored.basis.part(is_soft, _flat(point, vector)), vector)
 
-
-def _part(state: State, is_kept: Array, point: EvaluatedPoint, vector: Vector) -> Vector:
-    (rows, inverse), is_ready, *_ = state.factored
-    coordinates = jnp.where(is_kept & is_ready, times(inverse, _flat(point, vector)), 0)
-    return unflatten(times(rows.T, coordinates), vector)
+    def softest_part(self, state: State, point: EvaluatedPoint) -> Vector:
+        """The move along the softest direction that takes the most off `x`."""
+        x = _flat(point, point.x)
+        return unflatten(state.factored.basis.onto_longest(x, state.diagonal), point.x)
 
 
 def _flat(point: EvaluatedPoint, vector: Vector) -> Array:
     return _vectors.flatten(vector, point.value.dtype)
-
-
-def _square(rows: Array, weights: Array) -> Array:
-    """The squared length of each row, in a diagonal metric."""
-    return jnp.sum(rows * weights * rows, axis=-1)
-
-
-def _change(hessian: Hessian, is_ignored: Array) -> Array:
-    """How far a Hessian is from the last one, which was the identity in its basis."""
-    errors = abs(hessian.matrix - Basis.identity(hessian.diagonal).rows)
-    return jnp.max(jnp.where(is_ignored[:, None] | is_ignored[None], 0, errors), initial=0)

@@ -45,7 +45,8 @@ _WITHOUT_REVERSE_MODE = (
     'Pass jac="forward" to accept that, or your own gradient as jac=, or write the loop as a '
     "lax.scan of fixed length."
 )
-_MOST_VECTORISED = 10**8  # The cost of all products together, which bounds the memory they take.
+# The cost of all products together. Beyond it, those that can be skipped save more than vectors do.
+_MOST_VECTORISED = 5 * 10**6
 
 
 def as_arguments(fun: Any, args: Any) -> tuple[Any, ...]:

@@ -57,6 +57,39 @@ def test_measuring_again_resolves_in_float32_what_one_measurement_cannot():
     np.testing.assert_allclose(images.T @ images, np.eye(2), atol=0.02)
 
 
+@jax.jit
+def measured_again(old, new):
+    """The count of products, and the error of the matrix in the basis that was fitted to `old`."""
+    identity = _curvature.Basis.identity(old[0])
+    hessian, factors = factors_of(old, 1e-20 * jnp.diag(old), identity)
+    rows, eps = factors.basis.rows, np.finfo(float).eps
+    again = _curvature.remeasure(lambda row: new @ row, factors.basis, hessian, True, eps)
+    errors = again.hessian.matrix - rows @ new @ rows.T, again.hessian.diagonal / jnp.diag(new) - 1
+    return again.products, *(jnp.max(abs(error)) for error in errors)
+
+
+def test_a_hessian_is_kept_only_if_it_has_not_changed():
+    for random in map(np.random.default_rng, range(50)):
+        units = 10 ** random.uniform(-6, 6, 20)
+        old = symmetric(random, 10 ** random.uniform(-3, 0, 20)) * np.outer(units, units)
+        products, error, diagonal_error = measured_again(old, (1 + 1e-7) * old)
+        assert products == _curvature.PROBES and max(error, diagonal_error) < 2e-7
+
+        image = old @ (random.normal(size=20) / units)  # A thousandth more along one direction.
+        new = old + 1e-3 * np.outer(image, image) / (image @ np.linalg.solve(old, image))
+        products, error, diagonal_error = measured_again(old, new)
+        assert products == _curvature.PROBES + 20 and max(error, diagonal_error) < 1e-10
+
+
+def test_a_soft_direction_is_measured_although_the_rest_is_kept():
+    for seed in range(50):
+        firm = np.linspace(0.5, 1, 19)
+        old, new = (symmetric(np.random.default_rng(seed), np.r_[s, firm]) for s in (1e-12, -1e-12))
+        products, error, _ = measured_again(old, new)
+        assert products == _curvature.PROBES + 1
+        assert error < 0.01  # The old matrix is wrong by 2.
+
+
 def test_scales_even_out_rows_in_any_units():
     @jax.jit
     def scales_of(matrix):

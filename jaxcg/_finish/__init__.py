@@ -51,7 +51,7 @@ class State(NamedTuple):
     scan: Scan
     assessment: Assessment
     away: EvaluatedPoint | None  # Where such a restart stands. Many variables have none.
-    perturbation: Vector | None  # The first one's step. The others take multiples of it.
+    perturbation: Vector | None  # The first near one's step. Later ones take multiples of it.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -217,7 +217,7 @@ class Finish:
         new = state._replace(target=target, line=line, scan=scan, assessment=assessment)
         if isinstance(self.newton, FewVariables) and state.perturbation is not None:
             way = select(state.line < RESTARTS, lines.perturbation(self.newton), state.perturbation)
-            target = self._reached(point.x, lines.restart_step(way, line))
+            target = self._reached(point.x, lines.restart_step(self.newton, way, line, state.scan))
             restarted = new._replace(target=target, newton=self.newton.restart(state.newton))
             new = select(line >= RESTARTS, restarted, new)._replace(away=point, perturbation=way)
 
@@ -313,7 +313,8 @@ def _after_restart_trial(state: State, newton: Any, away: EvaluatedPoint) -> tup
     point, is_first = state.summary.iterate, (state.line >= RESTARTS) & (state.newton.trials == 0)
     rise = away.value - point.value
     scan = state.scan._replace(height=jnp.where(is_first, rise, state.scan.height))
-    has_strayed = (state.line >= _flat.FAR_RESTARTS) & (rise > _OUT_OF_VALLEY * abs(point.value))
+    is_far = (state.line >= RESTARTS) & ~_flat.is_near_restart(state.line)
+    has_strayed = is_far & (rise > _OUT_OF_VALLEY * abs(point.value))
     plan = newton.plan._replace(
         status=jnp.where(has_strayed, int(Status.STALLED), newton.plan.status)
     )

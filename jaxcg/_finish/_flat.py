@@ -16,6 +16,7 @@ from jaxcg._finish._plan import CLEARLY, Assessment, Newton, Setting, is_lower, 
 
 _INWARD, _OUTWARD, _BISECTING, _BEYOND_EDGE, OVER = 0, 1, 2, 18, 19  # The trials, in order.
 _OCTAVES = 120.0  # The edge is sought down to t = 2⁻¹²⁰. Sixteen bisections place it within 0.2%.
+_HIGHEST_POWER = 4  # Of `x`, in the gradient of a Rayleigh quotient.
 _EDGE = 1e-5  # The edge is where the rise is this share of that at `t = 0`, or √eps if less.
 _ONE_SIDED = 0.01  # A rise at `t = 2` counts only beyond this share of that at `t = 0`.
 _ABOVE_FLOOR = 4.0  # The edge is at least this many times as high as a rise that did not count.
@@ -73,6 +74,7 @@ class Observation(NamedTuple):
     has_no_effect: Array
     noise_ratio: Array  # What rounding `u` costs, over what all other rounding does.
     is_blurred: Array  # Whether that takes half of the digits of a value that is not zero.
+    underflow: Array  # The log₂ t below which powers of `t u` lose digits.
 
 
 def begin_scan(zero: Array) -> Scan:
@@ -96,11 +98,14 @@ def advance_scan(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array
     )
     middle = (scan.inside + scan.outside) / 2
     is_inside = (scan.stage >= _BISECTING) & ~is_level
+    # An objective that is 0 / 0 at `t = 0` may ignore the length of `u`, until it underflows.
+    is_undefined = is_inward & jnp.isnan(seen.rise)
+    inside = jnp.where(is_undefined, jnp.clip(seen.underflow, -_OCTAVES, -1), scan.inside)
     new = Scan(
         stage=jnp.where(is_harmless, OVER, scan.stage + 1),
         height=height,
         floor=jnp.where(is_outward & is_level, _ABOVE_FLOOR * seen.rise, scan.floor),
-        inside=jnp.where(is_inside, middle, scan.inside),
+        inside=jnp.where(is_inside, middle, inside),
         outside=jnp.where((scan.stage >= _BISECTING) & is_level, middle, scan.outside),
         edge_rise=jnp.where(is_inside, seen.rise, scan.edge_rise),
         edge_slope=jnp.where(is_inside, seen.slope, scan.edge_slope),
@@ -127,19 +132,30 @@ NONE_YET = -1
 WITHOUT_EFFECT = 0  # Two lines in the variables that have no effect at all.
 FLAT = 2  # Two along all directions that curvature does not hold.
 WHOLE = 4  # One along x itself, where the value or the curvature is too noisy to choose by.
-RESTARTS = 5  # One to either side.
+# The first restart is from the point nearest to zero along the softest direction. Two coincident
+# components lie in a valley while their amplitudes have opposite signs, and otherwise on a ridge.
+RESTARTS = 5
+NEAR_RESTARTS = 6  # One to either side.
 # Two pairs more, each of which begins further out. In single precision a valley can be level to the
 # last digit over a long way, as that of a peak which has shrunk onto a sample or two is.
-FAR_RESTARTS = 7
-NONE_LEFT = 11
+FAR_RESTARTS = 8
+NONE_LEFT = 12
 
 _PERTURBATION = 0.3  # Of the move in each variable that would double the value on its own.
+_LONGEST = 2.0  # Times that move, its part along the soft directions.
 _FURTHER = 4.0  # The factor from one pair of restarts to the next.
+# Newton's method converges quadratically onto a valley that is level. In single precision, taking
+# more trials than this can be the only sign that it is not.
+_QUICK_RETURN = 20
 _SHORT_STEP = 1e-4  # A variable whose own Newton step is under this share of it has its minimum.
 
 
 def is_line(number: Array) -> Array:
     return (number != NONE_YET) & (number < RESTARTS)
+
+
+def is_near_restart(number: Array) -> Array:
+    return (number >= NEAR_RESTARTS) & (number < FAR_RESTARTS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,6 +175,8 @@ class Lines:
             self.assessment.noise.dtype, max_norms=odd_lines
         )
         is_singular = (number >= RESTARTS) | self.method.is_singular(self.state)
+        if isinstance(self.method, FewVariables):  # Rounding errors too can repeat at one point.
+            is_singular |= flat_size > 0
         restarts = is_singular & self.assessment.is_stationary & ~self.assessment.is_zero
         is_wanted = {
             (WITHOUT_EFFECT, WITHOUT_EFFECT + 1): size_without_effect > 0,
@@ -190,6 +208,9 @@ class Lines:
             if_without_effect, ways, point.x, point.grad, self.method.roots(self.state), least
         )
         flat = self.method.flat_part(self.state, point, ways)
+        # A line that misses zero by a rounding error would find an edge in that error.
+        to_zero = _vectors.scale(-1, self.setting.cancelling(point.x, _vectors.scale(-1, flat)))
+        flat = select(number == FLAT, to_zero, flat)
         return self._free(select(number < FLAT, without_effect, select(number < WHOLE, flat, ways)))
 
     def observe(self, number: Array, trial: EvaluatedPoint, first_value: Array) -> Observation:
@@ -205,7 +226,9 @@ class Lines:
         noise = self.assessment.noise + of_trial + blur / CLEARLY
         share = of_part / (of_rest + setting.value_noise(point.value))
         terms = _vectors.multiply(trial.grad, direction)
-        slope, largest_term = _vectors.reduce(size.dtype, sums=[terms], max_norms=[terms])
+        slope, largest_term, length = _vectors.reduce(
+            size.dtype, sums=[terms], max_norms=[terms, direction]
+        )
         return Observation(
             rise=jnp.where(trial.is_finite, trial.value - point.value, jnp.nan),
             slope=jnp.where(abs(slope) <= CLEARLY * setting.eps * largest_term, 0, slope),
@@ -215,6 +238,7 @@ class Lines:
             noise_ratio=jnp.where((number == FLAT) & (of_part > setting.eps * size), share, 0),
             is_blurred=(of_part > setting.eps**0.5 * size)
             & (size > setting.eps * abs(first_value)),
+            underflow=jnp.finfo(size.dtype).minexp / _HIGHEST_POWER - jnp.log2(length),
         )
 
     def perturbation(self, method: FewVariables) -> Vector:
@@ -227,24 +251,36 @@ class Lines:
         moves = entrywise(
             move, x, self.method.roots(self.state), _vectors.pseudo_random(x, 1), reach
         )
-        return self._free(method.soft_part(self.state, self.point, moves))
+        part = self._free(method.soft_part(self.state, self.point, moves))
+        # The projection is oblique, so it can be far longer than what it projects.
+        roots = self.method.roots(self.state)
+        before, after = _vectors.reduce(
+            reach.dtype, max_norms=[_vectors.multiply(roots, v) for v in (moves, part)]
+        )
+        return _vectors.scale(jnp.fmin(_LONGEST * before / after, 1), part)
 
-    def restart_step(self, perturbation: Vector, number: Array) -> Vector:
-        """The step with which the restart of this number begins."""
+    def restart_step(
+        self, method: FewVariables, perturbation: Vector, number: Array, last: Scan
+    ) -> Vector:
+        """The step with which the restart of this number begins, after the `last` one."""
 
-        def far(step: Array, x: Array) -> Array:
+        def bent(step: Array, x: Array) -> Array:
             # An amplitude, a width or a rate shrinks by a factor, and does not change its sign.
             return jnp.where(step * x < 0, x * jnp.expm1(step / x), step)
 
-        pair, side = (a.astype(self.point.value.dtype) for a in divmod(number - RESTARTS, 2))
+        pair, side = (a.astype(self.point.value.dtype) for a in divmod(number - NEAR_RESTARTS, 2))
         step = _vectors.scale((1 - 2 * side) * _FURTHER**pair, perturbation)
-        return select(number < FAR_RESTARTS, step, entrywise(far, step, self.point.x))
+        # A bent step would leave a straight valley, and take many trials to come back.
+        is_straight = (number < FAR_RESTARTS) | is_noise(last.height, self.assessment.noise)
+        step = select(is_straight, step, entrywise(bent, step, self.point.x))
+        inward = _vectors.scale(-1, self._free(method.softest_part(self.state, self.point)))
+        return select(number == RESTARTS, inward, step)
 
     def has_returned(self, number: Array, scan: Scan, end: EvaluatedPoint) -> Array:
         """Whether a restart has come back to the same value, as it does along a true symmetry.
 
-        It must also converge there, unless the valley is straight and it has never left. A far one
-        need do neither, since it may end at another minimum.
+        It must also converge there, unless the valley is straight and it has never left. Only
+        a near one need do either, since the others may end at another minimum.
         """
         rise, point = end.value - self.point.value, self.point
         blur = self.setting.blur(point, end.x, self.method.roots(self.state))
@@ -252,10 +288,11 @@ class Lines:
         is_close = is_noise(rise, allowance) | (
             rise <= self.setting.fine_eps**0.5 * abs(point.value)
         )
-        is_settled = is_any(self.state.plan.status, Status.CONVERGED) | is_noise(
-            scan.height, allowance
-        )
-        return (number < RESTARTS) | (number >= FAR_RESTARTS) | (is_close & is_settled)
+        is_settled = is_noise(scan.height, allowance)
+        if isinstance(self.method, FewVariables):
+            is_quick = (self.state.trials <= _QUICK_RETURN) | (self.setting.eps < SINGLE)
+            is_settled |= is_any(self.state.plan.status, Status.CONVERGED) & is_quick
+        return ~is_near_restart(number) | (is_close & is_settled)
 
     def _free(self, vector: Vector) -> Vector:
         return self.setting.domain.free_part(self.point.x, self.point.gradient, vector)

@@ -135,6 +135,37 @@ def test_two_peaks_that_coincide_are_no_success():
         assert not judge(fun, result.x[index], *fits[index][1:]).can_be_lowered
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_two_decays_that_coincide_with_opposite_signs_come_apart(dtype):
+    """They lie in a level valley, which turns into a ridge where both amplitudes are positive."""
+    random, times = np.random.default_rng(0), np.linspace(0, 4, 30, dtype=dtype)
+    measured = 2 * np.exp(-0.4 * times) + 3 * np.exp(-3 * times)
+
+    def fun(p):
+        model = p[0] * jax.numpy.exp(-p[1] * times) + p[2] * jax.numpy.exp(-p[3] * times)
+        return ((model - measured) ** 2).sum()
+
+    (height, rate), _ = scipy.optimize.curve_fit(
+        lambda t, a, k: a * np.exp(-k * t), times, measured
+    )
+    excess, ones = random.uniform(2, 20, 50), np.ones(50)
+    starts = np.c_[height + excess, rate * ones, -excess, rate * ones].astype(dtype)
+    result = jaxcg.minimize_batch(fun, starts)
+    rates = np.sort(result.x[:, 1::2])
+    is_apart = result.success & np.all(np.isclose(rates, [0.4, 3], rtol=1e-3), axis=1)
+    assert is_apart.mean() >= 0.8  # Each start is a local minimum, at which a solve may stay.
+
+
+def test_a_factorisation_with_nine_symmetries_is_confirmed():
+    """A perturbed restart that began far up the valley's side would not get back in time."""
+    random = np.random.default_rng(0)
+    starts = random.normal(size=(100, 10, 3)), random.normal(size=(100, 3, 8))
+    matrices = random.normal(size=(100, 10, 8))
+    result = jaxcg.minimize_batch(lambda p, a: ((p[0] @ p[1] - a) ** 2).sum(), starts, matrices)
+    assert result.success.sum() >= 99
+    np.testing.assert_allclose(result.fun, (np.linalg.svdvals(matrices)[:, 3:] ** 2).sum(axis=1))
+
+
 def test_a_line_that_is_far_too_steep_does_not_pass_for_an_exact_fit():
     """Its value is only a few times the cost of rounding `x`, which has grown with the slope."""
     outcomes = reliability.run("dated-line", "float32", 540, method="lbfgs")

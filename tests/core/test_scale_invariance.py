@@ -1,4 +1,4 @@
-"""A `gtol` is not met by making `x` long, if the objective ignores its length."""
+"""Objectives that ignore the length of `x`. A long `x` meets no `gtol`, and zero is no edge."""
 
 import jax
 import jax.numpy as jnp
@@ -35,3 +35,16 @@ def test_an_objective_that_only_starts_like_one_keeps_its_gtol():
     result = jaxcg.minimize(fun, [1.0, 0.0], method="prp+", gtol=1.0, history=50)
     norms = result.history.grad_norm[: result.nit]
     assert result.success and (norms[:-1] > 1).all() and 1 / 250 < norms[-1] <= 1
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_small_rayleigh_quotient_succeeds_with_no_options(dtype):
+    """It is level all the way to zero, where it is 0 / 0. That must not pass for a tail."""
+    random = np.random.default_rng(0)
+    matrices = random.normal(size=(50, 6, 6)).astype(dtype)
+    matrices += matrices.mT.copy()
+    starts = random.normal(size=(50, 6)).astype(dtype)
+    result = jaxcg.minimize_batch(lambda u, a: u @ a @ u / (u @ u), starts, matrices)
+    assert result.success.sum() >= 48
+    least = np.linalg.eigvalsh(matrices.astype(float))[:, 0]
+    np.testing.assert_allclose(result.fun, least, rtol=100 * np.finfo(dtype).eps)

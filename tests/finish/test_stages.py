@@ -154,3 +154,19 @@ def test_an_operation_that_jax_traces_afresh_compiles_once(kind, compilations):
     result = solve(1.3)
     assert not compilations
     np.testing.assert_allclose(curve(result.x), 1.3, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_costly_hessian_is_not_measured_again_along_a_symmetry(dtype):
+    """A constant added to all logits changes nothing, so the finish restarts several times."""
+
+    def fun(logits, labels):
+        log_p = jax.nn.log_softmax(jnp.broadcast_to(logits, labels.shape))
+        return -jnp.mean(jnp.sum(labels * log_p, axis=1))
+
+    for random in map(np.random.default_rng, range(5)):
+        labels = np.eye(40, dtype=dtype)[random.integers(40, size=2000)]
+        result = jaxcg.minimize(fun, random.normal(size=40).astype(dtype), labels)
+        assert result.success and result.njev - result.nfev < 4 * 40
+        shares = labels.mean(axis=0, dtype=float)
+        np.testing.assert_allclose(jax.nn.softmax(result.x), shares, rtol=1e3 * np.finfo(dtype).eps)

@@ -16,7 +16,7 @@ from jaxcg._finish._plan import CLEARLY, Assessment, Newton, Setting, is_lower, 
 
 _INWARD, _OUTWARD, _BISECTING, _BEYOND_EDGE, OVER = 0, 1, 2, 18, 19  # The trials, in order.
 _OCTAVES = 120.0  # The edge is sought down to t = 2⁻¹²⁰. Sixteen bisections place it within 0.2%.
-_HIGHEST_POWER = 4  # Of `x`, in the gradient of a Rayleigh quotient.
+_HIGHEST_POWER = 6  # Of `u`, that must not underflow: a quartic's, with room for small entries.
 _EDGE = 1e-5  # The edge is where the rise is this share of that at `t = 0`, or √eps if less.
 _ONE_SIDED = 0.01  # A rise at `t = 2` counts only beyond this share of that at `t = 0`.
 _ABOVE_FLOOR = 4.0  # The edge is at least this many times as high as a rise that did not count.
@@ -141,6 +141,7 @@ NEAR_RESTARTS = 6  # One to either side.
 FAR_RESTARTS = 8
 NONE_LEFT = 12
 
+_NEARLY_ALL = 5e-3  # Of an entry. A flat part can be off by this much in single precision.
 _PERTURBATION = 0.3  # Of the move in each variable that would double the value on its own.
 _LONGEST = 2.0  # Times that move, its part along the soft directions.
 _FURTHER = 4.0  # The factor from one pair of restarts to the next.
@@ -208,10 +209,21 @@ class Lines:
             if_without_effect, ways, point.x, point.grad, self.method.roots(self.state), least
         )
         flat = self.method.flat_part(self.state, point, ways)
-        # A line that misses zero by a rounding error would find an edge in that error.
-        to_zero = _vectors.scale(-1, self.setting.cancelling(point.x, _vectors.scale(-1, flat)))
-        flat = select(number == FLAT, to_zero, flat)
+        flat = select(number == FLAT, self._through_zero(flat), flat)
         return self._free(select(number < FLAT, without_effect, select(number < WHOLE, flat, ways)))
+
+    def _through_zero(self, part: Vector) -> Vector:
+        """A part of `x`, with the whole of each entry of which it leaves next to nothing.
+
+        A line that missed zero by a rounding error would find an edge in that error.
+        """
+
+        def entry(part: Array, x: Array, root: Array, noise: Array) -> Array:
+            is_all = abs(x - part) <= _NEARLY_ALL * abs(x)
+            return jnp.where(is_all | ((root > 0) & (((x - part) * root) ** 2 <= noise)), x, part)
+
+        roots = self.method.roots(self.state)
+        return entrywise(entry, part, self.point.x, roots, self.assessment.noise)
 
     def observe(self, number: Array, trial: EvaluatedPoint, first_value: Array) -> Observation:
         """What this trial on the line shows."""

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 
 import jaxcg
 
@@ -48,3 +49,21 @@ def test_a_small_rayleigh_quotient_succeeds_with_no_options(dtype):
     assert result.success.sum() >= 48
     least = np.linalg.eigvalsh(matrices.astype(float))[:, 0]
     np.testing.assert_allclose(result.fun, least, rtol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_normalised_weights_succeed_although_some_are_zero(dtype):
+    """What is left of those weights must not pass for an edge on the way to zero."""
+    designs = np.random.default_rng(0).normal(size=(60, 60, 4))
+    measured = designs @ [1, -0.3, 0.5, 0]
+
+    def fun(w, design, measured):
+        return jnp.sum((design @ (w * w / jnp.sum(w * w)) - measured) ** 2)
+
+    data = designs.astype(dtype), measured.astype(dtype)
+    result = jaxcg.minimize_batch(fun, np.ones(4, dtype), data, in_axes=(None, 0, 0))
+    assert result.success.sum() >= 57
+    for value, design, y in zip(result.fun, designs, measured, strict=True):
+        # A heavy row makes the shares add up to one.
+        _, norm = scipy.optimize.nnls(np.r_[design, np.full((1, 4), 1e5)], np.r_[y, 1e5])
+        assert value == pytest.approx(norm**2, rel=1e-5)

@@ -172,9 +172,9 @@ def remeasure(
 ) -> Measured:
     """`measure`, with fewer products if the Hessian is still the `old` one.
 
-    The rows along which that is soft are always measured. Random combinations of the firm ones show
-    whether they have changed (Freivalds, 1977). They are kept if that is by no more than `∛eps`,
-    since two Newton steps with such an error still bring all the digits.
+    A row is soft, and always measured, if rounding can take half of its curvature's digits. Random
+    combinations of the firm ones show whether they have changed (Freivalds, 1977). They are kept if
+    that is by no more than `∛eps`, since two Newton steps then take half of the digits to all.
     """
     rows, n = basis.rows, len(basis.rows)
     coordinates = times(rows, old.basis.inverse.T)

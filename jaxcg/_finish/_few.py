@@ -28,7 +28,7 @@ _LEAST_METRIC = 30.0  # Times |f| / x². It keeps the first steps to a share of 
 _POOR, _GOOD, _CLOSE = 0.25, 0.75, 0.05  # Of the ratio of a step's fall to the predicted one.
 _RELIEF, _FULL_RELIEF = 0.25, 0.01  # The factors for the damping after a good and a close step.
 _LONGEST_STEP = 1.0  # Of each variable's size, while the Hessian curves down.
-_RAISE = 4.0  # Its least factor after a factorisation has failed.
+_RAISE = 4.0  # The least factor for the damping after a factorisation has failed.
 _DAMPED = 0.1  # A direction counts as damped if it owes this share of its curvature to damping.
 _FLAT = 0.75  # It is flat if it owes this share; or if it is damped, once a step has failed.
 
@@ -37,7 +37,8 @@ _SLOW = 1e-3  # A saddle is left once the damped step gains less than this share
 # Rounding leaves a sum of squares with a slope of up to eps √(f Hᵢᵢ). A negative value is no such
 # sum, and its terms are taken to be this many times larger than it is.
 _CANCELLATION = 64.0
-_BEYOND_SLOPES, _MOST_NOISE = 16.0, 1e-5  # Of a step's gain and of |f|: between them is noise.
+# A change in value is noise if it is this many times a step's gain, but within this share of |f|.
+_BEYOND_SLOPES, _MOST_NOISE = 16.0, 1e-5
 _HELD = 0.1  # The change in the Hessian up to which the trapezoid rule holds over a step.
 _SHORT = 3 / 8  # The power of eps that is the relative length of a step that shows only noise.
 _REPEATED = 0.25  # The change up to which the quadratic model can be believed.
@@ -374,7 +375,7 @@ class FewVariables:
         return unflatten(state.factored.basis.part(is_flat, _flat(point, vector)), vector)
 
     def soft_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
-        """Its part along those whose curvature may be no more than rounding."""
+        """The vector's part along the directions whose curvature may be no more than rounding."""
         is_soft = (state.is_ignored | state.is_damped) & state.factored.is_ready
         return unflatten(state.factored.basis.part(is_soft, _flat(point, vector)), vector)
 

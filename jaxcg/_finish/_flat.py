@@ -69,8 +69,8 @@ class Observation(NamedTuple):
     slope: Array  # Along `u`. It is zero if its terms cancel down to their rounding.
     size: Array  # Of the value at `x`,
     noise: Array  # and the noise in the change.
-    # Whether the variables in `u` have no effect at all at `x`. No symmetry explains that, so they
-    # must have none elsewhere either, unless a hinge or a rise on both sides shows.
+    # Whether the variables in `u` have no effect at all at `x`. If they have one further in, they
+    # are taken to be on a tail, unless the value rises on both sides or the edge is a hinge's.
     has_no_effect: Array
     noise_ratio: Array  # What rounding `u` costs, over what all other rounding does.
     is_blurred: Array  # Whether that takes half of the digits of a value that is not zero.
@@ -141,9 +141,8 @@ NEAR_RESTARTS = 6  # One to either side.
 FAR_RESTARTS = 8
 NONE_LEFT = 12
 
-_NEARLY_ALL = 5e-3  # Of an entry. A flat part can be off by this much in single precision.
-_PERTURBATION = 0.3  # Of the move in each variable that would double the value on its own.
-_LONGEST = 2.0  # Times that move, its part along the soft directions.
+_PERTURBATION = 0.3  # Times √(|f| / Hᵢᵢ), the random move in each variable.
+_LONGEST = 2.0  # Its part along the soft directions is at most this many times as long.
 _FURTHER = 4.0  # The factor from one pair of restarts to the next.
 # Newton's method converges quadratically onto a valley that is level. In single precision, taking
 # more trials than this can be the only sign that it is not.
@@ -161,7 +160,7 @@ def is_near_restart(number: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Lines:
-    """The lines through `point`, at which Newton's `method` has ended in this `state`."""
+    """The lines through `point`, where Newton's `method` or its last restart left `state`."""
 
     setting: Setting
     method: Newton
@@ -213,14 +212,13 @@ class Lines:
         return self._free(select(number < FLAT, without_effect, select(number < WHOLE, flat, ways)))
 
     def _through_zero(self, part: Vector) -> Vector:
-        """A part of `x`, with the whole of each entry of which it leaves next to nothing.
+        """A part of `x`, with the whole of each entry whose remainder is lost in the noise.
 
         A line that missed zero by a rounding error would find an edge in that error.
         """
 
         def entry(part: Array, x: Array, root: Array, noise: Array) -> Array:
-            is_all = abs(x - part) <= _NEARLY_ALL * abs(x)
-            return jnp.where(is_all | ((root > 0) & (((x - part) * root) ** 2 <= noise)), x, part)
+            return jnp.where((root > 0) & (((x - part) * root) ** 2 <= noise), x, part)
 
         roots = self.method.roots(self.state)
         return entrywise(entry, part, self.point.x, roots, self.assessment.noise)

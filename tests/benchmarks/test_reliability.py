@@ -180,3 +180,15 @@ def test_separable_classes_are_no_success_where_rounding_hides_the_slope():
     with jax.enable_x64(False):
         result = jaxcg.minimize_batch(fun, starts, args, in_axes=(0, None))
     assert (result.fun == 0).any() and not result.success.any()
+
+
+def test_a_start_far_along_a_null_direction_is_brought_back():
+    """Out there, the fit is in the last digits of `x`, which the scan must not round away."""
+    random = np.random.default_rng(0)
+    columns = random.normal(size=(200, 40, 3))
+    measured = columns.sum(axis=2) + 0.1 * random.normal(size=(200, 40))
+    design = columns @ [[1, 0, 0, 0, 2], [0, 1, 0, 1, 0], [0, 0, 1, 1, 0]]
+    starts, *data = (a.astype("f4") for a in (1e4 * random.normal(size=(200, 5)), design, measured))
+    result = jaxcg.minimize_batch(lambda w, a, y: ((a @ w - y) ** 2).sum(), starts, tuple(data))
+    least = np.ravel([np.linalg.lstsq(a, y)[1] for a, y in zip(columns, measured, strict=True)])
+    assert np.sum(result.success & (result.fun < 1.001 * least)) >= 195

@@ -200,9 +200,8 @@ class Finish:
         scan, finding = _flat.advance_scan(state.scan, seen, eps)
         is_on_line = _flat.is_line(state.line)
         finding = jnp.where(is_on_line, finding, _flat.NOTHING)
-        finding = jnp.where(
-            lines.has_returned(state.line, state.scan, _base(state)), finding, _flat.UNCLEAR
-        )
+        has_returned = lines.has_returned(state.line, state.scan, _base(state), state.perturbation)
+        finding = jnp.where(has_returned, finding, _flat.UNCLEAR)
 
         scan, finding = _xla.packed_barrier((scan, finding), point.value.dtype)
         stays = is_on_line & (scan.stage != _flat.OVER)

@@ -147,6 +147,7 @@ _FURTHER = 4.0  # The factor from one pair of restarts to the next.
 # Newton's method converges quadratically onto a valley that is level. In single precision, taking
 # more trials than this can be the only sign that it is not.
 _QUICK_RETURN = 20
+_SAME_POINT = 0.01  # Of the perturbation. A restart may take longer to a quartic's one minimiser.
 _SHORT_STEP = 1e-4  # A variable whose own Newton step is under this share of it has its minimum.
 
 
@@ -263,10 +264,7 @@ class Lines:
         )
         part = self._free(method.soft_part(self.state, self.point, moves))
         # The projection is oblique, so it can be far longer than what it projects.
-        roots = self.method.roots(self.state)
-        before, after = _vectors.reduce(
-            reach.dtype, max_norms=[_vectors.multiply(roots, v) for v in (moves, part)]
-        )
+        before, after = self._lengths(moves, part)
         return _vectors.scale(jnp.fmin(_LONGEST * before / after, 1), part)
 
     def restart_step(
@@ -286,7 +284,9 @@ class Lines:
         inward = _vectors.scale(-1, self._free(method.softest_part(self.state, self.point)))
         return select(number == RESTARTS, inward, step)
 
-    def has_returned(self, number: Array, scan: Scan, end: EvaluatedPoint) -> Array:
+    def has_returned(
+        self, number: Array, scan: Scan, end: EvaluatedPoint, perturbation: Vector | None
+    ) -> Array:
         """Whether a restart has come back to the same value, as it does along a true symmetry.
 
         It must also converge there, unless the valley is straight and it has never left. Only
@@ -299,10 +299,17 @@ class Lines:
             rise <= self.setting.fine_eps**0.5 * abs(point.value)
         )
         is_settled = is_noise(scan.height, allowance)
-        if isinstance(self.method, FewVariables):
+        if perturbation is not None:
+            distance, first = self._lengths(_vectors.subtract(end.x, point.x), perturbation)
             is_quick = (self.state.trials <= _QUICK_RETURN) | (self.setting.eps < SINGLE)
-            is_settled |= is_any(self.state.plan.status, Status.CONVERGED) & is_quick
+            has_converged = is_any(self.state.plan.status, Status.CONVERGED)
+            is_settled |= has_converged & (is_quick | (distance <= _SAME_POINT * first))
         return ~is_near_restart(number) | (is_close & is_settled)
+
+    def _lengths(self, *vectors: Vector) -> list[Array]:
+        """The largest entry of each, in the units of the Hessian's diagonal."""
+        scaled = [_vectors.multiply(self.method.roots(self.state), vector) for vector in vectors]
+        return _vectors.reduce(self.point.value.dtype, max_norms=scaled)
 
     def _free(self, vector: Vector) -> Vector:
         return self.setting.domain.free_part(self.point.x, self.point.gradient, vector)

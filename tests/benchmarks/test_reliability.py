@@ -191,4 +191,4 @@ def test_a_start_far_along_a_null_direction_is_brought_back():
     starts, *data = (a.astype("f4") for a in (1e4 * random.normal(size=(200, 5)), design, measured))
     result = jaxcg.minimize_batch(lambda w, a, y: ((a @ w - y) ** 2).sum(), starts, tuple(data))
     least = np.ravel([np.linalg.lstsq(a, y)[1] for a, y in zip(columns, measured, strict=True)])
-    assert np.sum(result.success & (result.fun < 1.001 * least)) >= 195
+    assert np.sum(result.success & (np.asarray(result.fun) < 1.001 * least)) >= 195

@@ -201,7 +201,11 @@ class FewVariables:
         is_short = square(step, state.diagonal) <= square(short, state.diagonal)
         is_beyond_slopes = mismatch > _BEYOND_SLOPES * state.plan.gain
         is_small = mismatch <= _MOST_NOISE * abs(point.value)
-        return state.is_newton & jnp.isfinite(mismatch) & (is_short | (is_beyond_slopes & is_small))
+        # Terms that cancel move each residual of a fit as much as rounding x does.
+        rounding = square(self.setting.fine_eps / 2 * _flat(point, point.x), state.diagonal)
+        is_rounding = mismatch <= jnp.sqrt(rounding) * jnp.sqrt(abs(point.value))
+        is_noise = is_short | is_rounding | (is_beyond_slopes & is_small)
+        return state.is_newton & jnp.isfinite(mismatch) & is_noise
 
     def _measure(
         self, state: State, point: EvaluatedPoint, trial: EvaluatedPoint, product: Operator

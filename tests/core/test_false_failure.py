@@ -37,7 +37,7 @@ def test_longleys_regression_on_raw_columns_is_a_success_in_float32():
     """The first instance is Longley's own. The others add noise as large as its residuals."""
     table = longley.load()
     design, y = np.c_[np.ones(16), table.exog], np.asarray(table.endog)
-    noise = 300 * np.random.default_rng(0).normal(size=(INSTANCES, 16))
+    noise = 300 * np.random.default_rng(0).normal(size=(1000, 16))
     noise[0] = 0
     x0, data = batches.stack([(np.zeros(7), design, y + row) for row in noise], "float32")
     assert_solves_least_squares(x0, data, 1e-3)

@@ -9,7 +9,8 @@ import jax
 import pytest
 
 # Nearly all of the suite's time goes to compiling programs that then run for microseconds.
-_FLAGS = "--xla_backend_optimization_level=0"
+# The workers fill every core, so dividing a program among threads would only add to the work.
+_FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # Later ones have no such choice.
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"  # The older emitters take a third of the time.
 # At that level, two copies of one expression may differ in whether they fuse a multiplication with

@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxcg import _problem
 from jaxcg._base import _cache, _checks, _result, _sharding, _vectors
+from jaxcg._base._cache import static_field
 from jaxcg._base._result import Result, Status, is_any
-from jaxcg._base._structure import static_field
 from jaxcg._base._vectors import Vector, select
 from jaxcg._core._iteration import Iteration
 from jaxcg._core._state import DONE, FINISHING, ITERATING, STARTING, SolveState, Summary

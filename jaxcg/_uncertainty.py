@@ -24,8 +24,8 @@ from jaxcg._base import (
     _traced,
     _vectors,
 )
+from jaxcg._base._cache import static_field
 from jaxcg._base._result import Indexed
-from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
 from jaxcg._problem import _bounds, _objective, _options, _variables
 from jaxcg._problem._bounds import Bounds

@@ -19,8 +19,8 @@ from jaxcg._autodiff import _failure, _system
 from jaxcg._autodiff._failure import is_absent
 from jaxcg._autodiff._sensitivity import Sensitivity
 from jaxcg._base import _cache, _checks, _precision, _sharding, _vectors
+from jaxcg._base._cache import static_field
 from jaxcg._base._result import Result
-from jaxcg._base._structure import static_field
 from jaxcg._base._vectors import Vector
 from jaxcg._core._domain import Domain, is_held
 from jaxcg._curvature import Operator

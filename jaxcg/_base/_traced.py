@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base import _checks, _precision
+from jaxcg._base._cache import Structure, static_field
 from jaxcg._base._fingerprint import Fingerprint, fingerprint, value_of
 from jaxcg._base._jaxpr import Jaxpr, Literal, Var, evaluate, unwrapped
-from jaxcg._base._structure import Structure, static_field
 from jaxcg._base._vectors import Tree
 
 _UNTRACEABLE = (

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcg import _autodiff, _problem
 from jaxcg._base import _cache, _checks, _sharding, _traced, _xla
-from jaxcg._base._structure import Structure, static_field
+from jaxcg._base._cache import Structure, static_field
 from jaxcg._base._traced import Traced
 from jaxcg._problem import _bounds, _manifolds, _variables
 from jaxcg._problem._bounds import Bounds

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxcg import _autodiff, _problem
 from jaxcg._base import _checks, _cost, _device, _sharding, _traced, _vectors
+from jaxcg._base._cache import static_field
 from jaxcg._base._result import Result
-from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
 from jaxcg._batch._lanes import Lanes
 from jaxcg._batch._passes import Batch, Report, Serial, SummaryTable

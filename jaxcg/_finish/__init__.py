@@ -30,14 +30,14 @@ from jaxcg._core._state import (
 )
 from jaxcg._core._stopping import SINGLE
 from jaxcg._curvature import Evaluate, Expansion, Operator
-from jaxcg._finish import _flat, _plan
+from jaxcg._finish import _plan, _scan
 from jaxcg._finish._few import FewVariables
-from jaxcg._finish._flat import NONE_LEFT, NONE_YET, RESTARTS, Lines, Scan
 from jaxcg._finish._many import ManyVariables
 from jaxcg._finish._plan import Assessment, Newton, Plan, Setting
+from jaxcg._finish._restarts import NONE_LEFT, Restart, Restarts, is_restart
+from jaxcg._finish._scan import NONE_YET, Lines, Scan
 
 _CHEAP = 12  # Up to this many variables, a branch would cost more than the products that it skips.
-_OUT_OF_VALLEY = 0.5  # Of the value. From a higher point, a far restart would be a new solve.
 
 
 class State(NamedTuple):
@@ -50,8 +50,11 @@ class State(NamedTuple):
     line: Array  # The number of the line or the perturbed restart that is under way.
     scan: Scan
     assessment: Assessment
-    away: EvaluatedPoint | None  # Where such a restart stands. Many variables have none.
-    perturbation: Vector | None  # The first near one's step. Later ones take multiples of it.
+    restart: Restart | None  # Many variables have none, since one would cost as much as a solve.
+
+    @property
+    def point(self) -> EvaluatedPoint:
+        return self.summary.iterate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +85,7 @@ class Finish:
         point, count = summary.iterate, jnp.zeros_like(summary.nit)
         newton = self.newton.begin(point, is_prepared=~is_any(summary.status, Status.RUNNING))
         blank, zero = jax.tree.map(jnp.zeros_like, point), jnp.zeros_like(point.value)
-        has_restarts = isinstance(self.newton, FewVariables)
+        restart = Restart(blank, zero, _vectors.zeros_like(point.x))
         state = State(
             summary,
             reason=summary.status,
@@ -91,10 +94,9 @@ class Finish:
             paused=count > 0,
             newton=newton,
             line=count + NONE_YET,
-            scan=_flat.begin_scan(zero),
+            scan=_scan.begin(zero),
             assessment=Assessment(count > 0, count > 0, count > 0, zero, zero),
-            away=blank if has_restarts else None,
-            perturbation=_vectors.zeros_like(point.x) if has_restarts else None,
+            restart=restart if isinstance(self.newton, FewVariables) else None,
         )
         return _sharding.typed_like(point.x, state)
 
@@ -128,7 +130,7 @@ class Finish:
 
         is_going = self.is_due(before) & ~state.paused & is_wanted
         is_start = before.nfev == 0
-        is_scanning = _flat.is_line(state.line)
+        is_scanning = _scan.is_line(state.line)
         counts = (is_scanning | self.newton.wants_trial(state.newton)).astype(jnp.int32)
         summary = before._replace(nfev=before.nfev + counts, njev=before.njev + counts)
         new = state._replace(
@@ -151,82 +153,88 @@ class Finish:
     def resume(self, state: State) -> State:
         """Act on a pause. A finish that is not paused stays as it is."""
         is_due = state.paused & self.is_due(state.summary)
-        new = self._scan(state)
+        new = self._go_on_scanning(state)
         new = new._replace(summary=self._checked(state.summary, new.summary, is_due))
         return select(is_due, new, state)._replace(paused=jnp.zeros_like(is_due))
 
     def _take_newton_step(self, hessian: Operator, state: State) -> State:
         summary, trial, cost = state.summary, state.trial, self.product_cost
-        is_away, may_move = state.line >= RESTARTS, summary.nit < self.iteration.max_iter
+        is_away, may_move = is_restart(state.line), summary.nit < self.iteration.max_iter
         left = (self.iteration.max_evals - summary.nfev) // cost if cost else _checks.MAX_COUNT
-        from_base = summary._replace(iterate=_base(state))
+        base = select(is_away, (state.restart or state).point, summary.iterate)
         newton, moves, products = self.newton.advance(
-            state.newton, from_base, trial, hessian, may_move | is_away, left
+            state.newton, summary._replace(iterate=base), trial, hessian, may_move | is_away, left
         )
         summary = summary._replace(
             nfev=summary.nfev + cost * products, njev=summary.njev + max(cost, 1) * products
         )
-
-        # A perturbed restart becomes the solve's own way once it has got clearly lower.
-        noise = state.assessment.noise
-        if state.away is not None:  # Far along a flat direction, only rounding may be lower.
-            noise += self.setting.blur(summary.iterate, trial.x, self.newton.roots(newton))
-        is_lower = _plan.is_lower(trial.value - summary.iterate.value, noise)
-        joins = is_away & moves & trial.is_finite & is_lower
-        summary = select(jnp.where(is_away, joins, moves), _moved(summary, trial), summary)
-        base = select(moves, trial, from_base.iterate)
-        # At the limit on iterations, only a point that needs no further step can succeed.
+        base = select(moves, trial, base)
+        new = state._replace(target=self._reached(base.x, newton.plan.step), newton=newton)
         needs_step = ~newton.passes.astype(bool) & self.newton.wants_trial(newton)
-        is_cut_off = (summary.nit >= self.iteration.max_iter) & jnp.where(
-            is_away, joins, needs_step
-        )
-        if state.away is not None:
-            state, newton = _after_restart_trial(state, newton, base)
-        return state._replace(
-            summary=_ended_if(is_cut_off, summary, Status.MAX_ITER),
-            target=self._reached(base.x, newton.plan.step),
-            newton=newton,
-            line=jnp.where(joins, NONE_YET, state.line),
-        )
 
-    def _scan(self, state: State) -> State:
+        if state.restart is not None:
+            restarts = self._restarts(new)
+            joins = is_away & moves & restarts.is_lower(trial)
+            restart, is_given_up = restarts.advance(state.restart, state.line, base)
+            status = jnp.where(is_given_up, int(Status.STALLED), newton.plan.status)
+            new = new._replace(
+                newton=newton._replace(plan=newton.plan._replace(status=status)),
+                line=jnp.where(joins, NONE_YET, state.line),
+                restart=restart,
+            )
+            # A restart becomes the solve's own way only once it has got clearly lower.
+            moves, needs_step = select(is_away, (joins, joins), (moves, needs_step))
+
+        summary = select(moves, _moved(summary, trial), summary)
+        # At the limit on iterations, only a point that needs no further step can succeed.
+        is_cut_off = needs_step & (summary.nit >= self.iteration.max_iter)
+        return new._replace(summary=_ended_if(is_cut_off, summary, Status.MAX_ITER))
+
+    def _go_on_scanning(self, state: State) -> State:
         """Begin the scan along the flat directions, or go on with it after a trial or a restart."""
-        summary, point, eps = state.summary, state.summary.iterate, self.setting.fine_eps
+        summary, point, eps = state.summary, state.point, self.setting.fine_eps
         assessment = select(
             state.line == NONE_YET, self._assess(point, state.newton.plan), state.assessment
         )
+        state = state._replace(assessment=assessment)
         lines = Lines(self.setting, self.newton, state.newton, point, assessment)
         seen = lines.observe(state.line, state.trial, summary.start.value)
-        scan, finding = _flat.advance_scan(state.scan, seen, eps)
-        is_on_line = _flat.is_line(state.line)
-        finding = jnp.where(is_on_line, finding, _flat.NOTHING)
-        has_returned = lines.has_returned(state.line, state.scan, _base(state), state.perturbation)
-        finding = jnp.where(has_returned, finding, _flat.UNCLEAR)
+        scan, finding = _scan.advance(state.scan, seen, eps)
+        is_on_line = _scan.is_line(state.line)
+        finding = jnp.where(is_on_line, finding, _scan.NOTHING)
+        following = lines.after(state.line)
+        if state.restart is None:
+            following = jnp.where(is_restart(following), NONE_LEFT, following)
+        else:
+            has_returned = self._restarts(state).has_returned(state.restart, state.line)
+            finding = jnp.where(has_returned, finding, _scan.UNCLEAR)
+            following = self._restarts(state).if_wanted(following)
 
         scan, finding = _xla.packed_barrier((scan, finding), point.value.dtype)
-        stays = is_on_line & (scan.stage != _flat.OVER)
-        line = jnp.where(stays, state.line, lines.after(state.line))
-        line = _xla.fusion_barrier(line)
-        scan = select(stays, scan, _flat.begin_scan(jnp.zeros_like(assessment.noise)))
+        stays = is_on_line & (scan.stage != _scan.OVER)
+        line = _xla.fusion_barrier(jnp.where(stays, state.line, following))
+        scan = select(stays, scan, _scan.begin(jnp.zeros_like(assessment.noise)))
         # In two moves, so that a tiny `t` is not lost beside 1.
         direction = lines.direction(line)
         target = self._reached(
             _vectors.move(point.x, -1, direction), _vectors.scale(scan.t, direction)
         )
-        new = state._replace(target=target, line=line, scan=scan, assessment=assessment)
-        if isinstance(self.newton, FewVariables) and state.perturbation is not None:
-            way = select(state.line < RESTARTS, lines.perturbation(self.newton), state.perturbation)
-            target = self._reached(point.x, lines.restart_step(self.newton, way, line, state.scan))
-            restarted = new._replace(target=target, newton=self.newton.restart(state.newton))
-            new = select(line >= RESTARTS, restarted, new)._replace(away=point, perturbation=way)
+        new = state._replace(target=target, line=line, scan=scan)
+        if state.restart is not None:
+            restart, step, newton = self._restarts(state).begin(state.restart, line)
+            restarted = new._replace(target=self._reached(point.x, step), newton=newton)
+            new = select(is_restart(line), restarted, new)._replace(restart=restart)
 
-        moved = select(finding == _flat.BETTER, _moved(summary, state.trial), summary)
+        moved = select(finding == _scan.BETTER, _moved(summary, state.trial), summary)
         moved = moved._replace(status=state.reason)
         ended = _verdict(moved, assessment, finding, moved.nit < self.iteration.max_iter, eps)
         keeps_lower = (ended.phase == DONE) & (point.value <= ended.iterate.value)
         ended = select(keeps_lower, ended._replace(iterate=point, nit=summary.nit), ended)
-        is_over = (line == NONE_LEFT) | (finding != _flat.NOTHING)
+        is_over = (line == NONE_LEFT) | (finding != _scan.NOTHING)
         return new._replace(summary=select(is_over, ended, summary))
+
+    def _restarts(self, state: State) -> Restarts:
+        return Restarts(FewVariables(self.setting), state.newton, state.point, state.assessment)
 
     def _reached(self, x: Vector, step: Vector) -> Vector:
         """The end of a step. It is within the bounds even if the step is not a number."""
@@ -300,26 +308,6 @@ def make(
     )
 
 
-def _base(state: State) -> EvaluatedPoint:
-    """The point from which the next step is taken."""
-    if state.away is None:
-        return state.summary.iterate
-    return select(state.line >= RESTARTS, state.away, state.summary.iterate)
-
-
-def _after_restart_trial(state: State, newton: Any, away: EvaluatedPoint) -> tuple[State, Any]:
-    """Note how high a restart has begun, and end a far one that has left the valley."""
-    point, is_first = state.summary.iterate, (state.line >= RESTARTS) & (state.newton.trials == 0)
-    rise = away.value - point.value
-    scan = state.scan._replace(height=jnp.where(is_first, rise, state.scan.height))
-    is_far = (state.line >= RESTARTS) & ~_flat.is_near_restart(state.line)
-    has_strayed = is_far & (rise > _OUT_OF_VALLEY * abs(point.value))
-    plan = newton.plan._replace(
-        status=jnp.where(has_strayed, int(Status.STALLED), newton.plan.status)
-    )
-    return state._replace(scan=scan, away=away), newton._replace(plan=plan)
-
-
 def _started(summary: Summary, point: EvaluatedPoint) -> Summary:
     """The summary after a solve's first evaluation."""
     # The iteration knows how to move a start that is not finite off its bounds.
@@ -352,7 +340,7 @@ def _verdict(
 ) -> Summary:
     """The summary at the end of a finish, given what its scan has found."""
     point, start = summary.iterate, summary.start
-    is_unchallenged, is_on_tail = finding == _flat.NOTHING, finding == _flat.TAIL
+    is_unchallenged, is_on_tail = finding == _scan.NOTHING, finding == _scan.TAIL
 
     # An iteration that fails can creep for ever, as along the edge of the objective's domain.
     has_failed = is_any(summary.status, Status.LINE_SEARCH_FAILED, Status.NON_FINITE)
@@ -360,7 +348,7 @@ def _verdict(
     has_progressed = point.value < summary.last_value - assessment.noise - creep
     has_progressed |= 2 * assessment.gain < summary.least_gain
     # A point that is no lower, but has less noise, gets one more turn.
-    is_last_turn = (finding == _flat.BETTER) & ~has_progressed & (summary.least_gain > 0)
+    is_last_turn = (finding == _scan.BETTER) & ~has_progressed & (summary.least_gain > 0)
     goes_on = has_progressed | is_last_turn | jnp.isinf(summary.last_value)
 
     # At a value of zero a Hessian may be all noise too. A gradient that has vanished is no kink's.

@@ -366,17 +366,23 @@ class FewVariables:
     def roots(self, state: State) -> Vector:
         return unflatten(jnp.sqrt(abs(state.hessian.diagonal)), state.plan.step)
 
-    def is_singular(self, state: State) -> Array:
+    def is_singular(self, state: State, point: EvaluatedPoint) -> Array:
+        """Whether some direction is flat, or has a curvature that has not repeated."""
         has_changed = state.hessian.change(~state.is_free) > _REPEATED
-        return jnp.any(state.is_free & (state.is_damped | (state.is_ignored & has_changed)))
+        is_doubtful = self._is_flat(state, point) | (state.is_ignored & has_changed)
+        return jnp.any(state.is_free & is_doubtful)
 
-    def flat_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
+    def _is_flat(self, state: State, point: EvaluatedPoint) -> Array:
+        """For each row of the basis, whether its curvature is too small to hold the point."""
         rows, inverse = state.factored.basis
         position = times(inverse, _flat(point, point.x))
         slopes = times(rows, _flat(point, point.grad))
         is_loose = _plan.LONG_STEP * abs(position) <= abs(slopes)
-        is_flat = (is_loose | state.is_damped) & state.factored.is_ready
-        return unflatten(state.factored.basis.part(is_flat, _flat(point, vector)), vector)
+        return (is_loose | state.is_damped) & state.factored.is_ready
+
+    def flat_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
+        part = state.factored.basis.part(self._is_flat(state, point), _flat(point, vector))
+        return unflatten(part, vector)
 
     def soft_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
         """The vector's part along the directions whose curvature may be no more than rounding."""

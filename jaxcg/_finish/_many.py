@@ -167,10 +167,6 @@ class ManyVariables:
 
         return entrywise(entry, vector, point.x, point.grad, state.plan.step, state.scales, least)
 
-    def is_singular(self, state: State) -> bool:
-        """It is not known, and a perturbed restart would cost as much as a solve."""
-        return False
-
 
 class _Found(NamedTuple):
     step: Vector  # In the scaled variables: Newton's, or a direction of negative curvature.

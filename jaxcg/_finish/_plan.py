@@ -80,9 +80,6 @@ class Newton(Protocol):
     def flat_part(self, state: Any, point: EvaluatedPoint, vector: Vector) -> Vector:
         """The vector's part along the directions that curvature does not hold."""
 
-    def is_singular(self, state: Any) -> Array | bool:
-        """Whether some direction is known to have no curvature, or none that has repeated."""
-
 
 @dataclasses.dataclass(frozen=True)
 class Setting:

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxcg import _finish
 from jaxcg._base import _cache, _checks, _cost, _sharding, _traced, _vectors
+from jaxcg._base._cache import static_field
 from jaxcg._base._result import History, Result, Status
-from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Vector
 from jaxcg._base._xla import is_distributed

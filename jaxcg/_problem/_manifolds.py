@@ -18,9 +18,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._base import _cache, _sharding, _vectors, _xla
+from jaxcg._base._cache import static_field
 from jaxcg._base._checks import is_traced
 from jaxcg._base._result import Result
-from jaxcg._base._structure import static_field
 from jaxcg._base._vectors import Tree
 from jaxcg._core._state import EvaluatedPoint
 from jaxcg._core._stopping import Tolerance

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from jaxcg import _curvature
 from jaxcg._base import _cost, _jaxpr, _precision, _vectors
-from jaxcg._base._structure import static_field
+from jaxcg._base._cache import static_field
 from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Tree, Vector
 from jaxcg._curvature import Expansion

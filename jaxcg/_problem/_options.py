@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcg import linesearch
 from jaxcg._base import _checks, _vectors
-from jaxcg._base._structure import static_field
+from jaxcg._base._cache import static_field
 from jaxcg._base._vectors import Tree, Vector
 from jaxcg._core import _state
 from jaxcg._core._domain import Domain

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxcg import linesearch, methods
 from jaxcg._base import _checks, _sharding, _traced, _vectors
+from jaxcg._base._cache import static_field
 from jaxcg._base._checks import is_traced
-from jaxcg._base._structure import static_field
 from jaxcg._base._traced import Traced
 from jaxcg._base._vectors import Tree, Vector
 from jaxcg._direction import (

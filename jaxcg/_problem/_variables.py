@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg._base._cache import Structure, static_field
 from jaxcg._base._checks import is_traced
-from jaxcg._base._structure import Structure, static_field
 from jaxcg._base._vectors import Tree
 from jaxcg._problem._manifolds import Manifolds
 

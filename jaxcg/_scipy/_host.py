@@ -17,8 +17,8 @@ from jax import Array
 
 from jaxcg import _finish
 from jaxcg._base import _cache, _device
+from jaxcg._base._cache import static_field
 from jaxcg._base._result import Status
-from jaxcg._base._structure import static_field
 from jaxcg._core._loop import Solve, Stepper
 from jaxcg._core._state import DONE, FINISHING, RETURNED, STOPPED, SolveState, Summary, Trial
 from jaxcg._problem import _bounds, _strategy

@@ -17,8 +17,8 @@ from typing import Any
 
 import jax.export
 
+from jaxcg._base._cache import Structure
 from jaxcg._base._result import History, Result, Status
-from jaxcg._base._structure import Structure
 from jaxcg._fit import Fit
 from jaxcg._optax import _states
 from jaxcg._problem import _options, _strategy
@@ -63,6 +63,7 @@ _RELEASE_1: dict[str, dict[str, Any]] = {
     "linesearch._machine": {"Search": _releases.Search},
 }
 _RELEASE_2: dict[str, dict[str, Any]] = {
+    "_base._structure": {"Structure": Structure},
     "_core._divergence": {"Start": _TUPLE},
     "_core._point": {"EvaluatedPoint": _TUPLE},
     "_core._progress": {"ProgressState": _TUPLE},

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import _checks
-from jaxcg._base._structure import register_distinct
+from jaxcg._base._cache import register_distinct
 
 _MAX_TRIALS = 50
 

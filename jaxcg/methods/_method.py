@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base import _checks
-from jaxcg._base._structure import static_field
+from jaxcg._base._cache import static_field
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

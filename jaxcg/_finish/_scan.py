@@ -1,4 +1,4 @@
-"""What the finish tries where the objective is flat, once Newton's method has ended."""
+"""The scan of lines along which the objective is flat, once Newton's method has ended."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,12 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import _vectors
-from jaxcg._base._result import Status, first_of, is_any
+from jaxcg._base._result import first_of
 from jaxcg._base._vectors import Vector, entrywise, select
 from jaxcg._core._state import EvaluatedPoint
-from jaxcg._core._stopping import SINGLE
-from jaxcg._finish._few import FewVariables
-from jaxcg._finish._plan import CLEARLY, Assessment, Newton, Setting, is_lower, is_noise
+from jaxcg._finish._plan import CLEARLY, Assessment, Newton, Setting, is_lower
 
 _INWARD, _OUTWARD, _BISECTING, _BEYOND_EDGE, OVER = 0, 1, 2, 18, 19  # The trials, in order.
 _OCTAVES = 120.0  # The edge is sought down to t = 2⁻¹²⁰. Sixteen bisections place it within 0.2%.
@@ -44,7 +42,7 @@ class Scan(NamedTuple):
     """
 
     stage: Array  # The trial that is under way.
-    height: Array  # The rise at `t = 0`; or in a perturbed restart, at its first trial.
+    height: Array  # The rise at `t = 0`.
     floor: Array  # What the variables in `u` that are not on a plateau may add to a rise.
     inside: Array  # log₂ t at the last trial that was clearly higher than `x`,
     outside: Array  # and at the last that was not.
@@ -77,11 +75,11 @@ class Observation(NamedTuple):
     underflow: Array  # The log₂ t below which powers of `t u` lose digits.
 
 
-def begin_scan(zero: Array) -> Scan:
+def begin(zero: Array) -> Scan:
     return Scan(zero.astype(jnp.int32) + _INWARD, zero, zero, zero - _OCTAVES, zero, zero, zero)
 
 
-def advance_scan(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:
+def advance(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:
     """The scan after a trial, and what that has shown."""
     is_inward, is_outward = scan.stage == _INWARD, scan.stage == _OUTWARD
     height = jnp.where(is_inward & jnp.isfinite(seen.rise), seen.rise, scan.height)
@@ -120,48 +118,26 @@ def advance_scan(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array
     return new, first_of(findings, otherwise=jnp.full_like(scan.stage, NOTHING))
 
 
-# The finish tries some lines, and then perturbed restarts.
-#
 # A line runs from `x` to `x − u`, where `u` is a flat part of `x` itself, or of the way from the
-# start. A `Scan` judges the values along it. In a perturbed restart, Newton's method begins again a
-# little to one side. Where two components of a model coincide, the way down is curved, and only
-# that finds it.
+# start. A `Scan` judges the values along it.
 
 # In the order in which they are tried. An even line leads to zero, and an odd one to the start.
 NONE_YET = -1
 WITHOUT_EFFECT = 0  # Two lines in the variables that have no effect at all.
 FLAT = 2  # Two along all directions that curvature does not hold.
 WHOLE = 4  # One along x itself, where the value or the curvature is too noisy to choose by.
-# The first restart is from the point nearest to zero along the softest direction. Two coincident
-# components lie in a valley while their amplitudes have opposite signs, and otherwise on a ridge.
-RESTARTS = 5
-NEAR_RESTARTS = 6  # One to either side.
-# Two pairs more, each of which begins further out. In single precision a valley can be level to the
-# last digit over a long way, as that of a peak which has shrunk onto a sample or two is.
-FAR_RESTARTS = 8
-NONE_LEFT = 12
+NO_LINE_LEFT = 5
 
-_PERTURBATION = 0.3  # Times √(|f| / Hᵢᵢ), the random move in each variable.
-_LONGEST = 2.0  # Its part along the soft directions is at most this many times as long.
-_FURTHER = 4.0  # The factor from one pair of restarts to the next.
-# Newton's method converges quadratically onto a valley that is level. In single precision, taking
-# more trials than this can be the only sign that it is not.
-_QUICK_RETURN = 20
-_SAME_POINT = 0.01  # Of the perturbation. A restart may take longer to a quartic's one minimiser.
 _SHORT_STEP = 1e-4  # A variable whose own Newton step is under this share of it has its minimum.
 
 
 def is_line(number: Array) -> Array:
-    return (number != NONE_YET) & (number < RESTARTS)
-
-
-def is_near_restart(number: Array) -> Array:
-    return (number >= NEAR_RESTARTS) & (number < FAR_RESTARTS)
+    return (number != NONE_YET) & (number < NO_LINE_LEFT)
 
 
 @dataclasses.dataclass(frozen=True)
 class Lines:
-    """The lines through `point`, where Newton's `method` or its last restart left `state`."""
+    """The lines through `point`, where Newton's `method` has left `state`."""
 
     setting: Setting
     method: Newton
@@ -170,23 +146,18 @@ class Lines:
     assessment: Assessment
 
     def after(self, number: Array) -> Array:
-        """The next line or restart that is worth trying."""
+        """The next line that is worth trying. Past the last, it is just the next number."""
         odd_lines = [self.direction(jnp.asarray(first + 1)) for first in (WITHOUT_EFFECT, FLAT)]
         size_without_effect, flat_size = _vectors.reduce(
             self.assessment.noise.dtype, max_norms=odd_lines
         )
-        is_singular = (number >= RESTARTS) | self.method.is_singular(self.state)
-        if isinstance(self.method, FewVariables):  # Rounding errors too can repeat at one point.
-            is_singular |= flat_size > 0
-        restarts = is_singular & self.assessment.is_stationary & ~self.assessment.is_zero
         is_wanted = {
             (WITHOUT_EFFECT, WITHOUT_EFFECT + 1): size_without_effect > 0,
             (FLAT, FLAT + 1): flat_size > 0,
             (WHOLE,): self.assessment.is_zero | ~self.assessment.is_minimum,
-            range(RESTARTS, NONE_LEFT if self.setting.eps >= SINGLE else FAR_RESTARTS): restarts,
         }
         choices = [(is_wanted[kind] & (number < n), n) for kind in is_wanted for n in kind]
-        return first_of(choices, otherwise=jnp.full_like(number, NONE_LEFT))
+        return first_of(choices, otherwise=jnp.maximum(number + 1, NO_LINE_LEFT))
 
     def direction(self, number: Array) -> Vector:
         """`u`, for the line of this number."""
@@ -210,7 +181,8 @@ class Lines:
         )
         flat = self.method.flat_part(self.state, point, ways)
         flat = select(number == FLAT, self._through_zero(flat), flat)
-        return self._free(select(number < FLAT, without_effect, select(number < WHOLE, flat, ways)))
+        chosen = select(number < FLAT, without_effect, select(number < WHOLE, flat, ways))
+        return self.setting.domain.free_part(point.x, point.gradient, chosen)
 
     def _through_zero(self, part: Vector) -> Vector:
         """A part of `x`, with the whole of each entry whose remainder is lost in the noise.
@@ -251,65 +223,3 @@ class Lines:
             & (size > setting.eps * abs(first_value)),
             underflow=jnp.finfo(size.dtype).minexp / _HIGHEST_POWER - jnp.log2(length),
         )
-
-    def perturbation(self, method: FewVariables) -> Vector:
-        """A random move along the directions whose curvature may be no more than rounding."""
-
-        def move(x: Array, root: Array, random: Array, reach: Array) -> Array:
-            return random * jnp.fmin(reach / root, jnp.maximum(abs(x), 1))
-
-        x, reach = self.point.x, _PERTURBATION * jnp.sqrt(abs(self.point.value))
-        moves = entrywise(
-            move, x, self.method.roots(self.state), _vectors.pseudo_random(x, 1), reach
-        )
-        part = self._free(method.soft_part(self.state, self.point, moves))
-        # The projection is oblique, so it can be far longer than what it projects.
-        before, after = self._lengths(moves, part)
-        return _vectors.scale(jnp.fmin(_LONGEST * before / after, 1), part)
-
-    def restart_step(
-        self, method: FewVariables, perturbation: Vector, number: Array, last: Scan
-    ) -> Vector:
-        """The step with which the restart of this number begins, after the `last` one."""
-
-        def bent(step: Array, x: Array) -> Array:
-            # An amplitude, a width or a rate shrinks by a factor, and does not change its sign.
-            return jnp.where(step * x < 0, x * jnp.expm1(step / x), step)
-
-        pair, side = (a.astype(self.point.value.dtype) for a in divmod(number - NEAR_RESTARTS, 2))
-        step = _vectors.scale((1 - 2 * side) * _FURTHER**pair, perturbation)
-        # A bent step would leave a straight valley, and take many trials to come back.
-        is_straight = (number < FAR_RESTARTS) | is_noise(last.height, self.assessment.noise)
-        step = select(is_straight, step, entrywise(bent, step, self.point.x))
-        inward = _vectors.scale(-1, self._free(method.softest_part(self.state, self.point)))
-        return select(number == RESTARTS, inward, step)
-
-    def has_returned(
-        self, number: Array, scan: Scan, end: EvaluatedPoint, perturbation: Vector | None
-    ) -> Array:
-        """Whether a restart has come back to the same value, as it does along a true symmetry.
-
-        It must also converge there, unless the valley is straight and it has never left. Only
-        a near one need do either, since the others may end at another minimum.
-        """
-        rise, point = end.value - self.point.value, self.point
-        blur = self.setting.blur(point, end.x, self.method.roots(self.state))
-        allowance = self.setting.allowance(point, self.assessment.noise + blur)
-        is_close = is_noise(rise, allowance) | (
-            rise <= self.setting.fine_eps**0.5 * abs(point.value)
-        )
-        is_settled = is_noise(scan.height, allowance)
-        if perturbation is not None:
-            distance, first = self._lengths(_vectors.subtract(end.x, point.x), perturbation)
-            is_quick = (self.state.trials <= _QUICK_RETURN) | (self.setting.eps < SINGLE)
-            has_converged = is_any(self.state.plan.status, Status.CONVERGED)
-            is_settled |= has_converged & (is_quick | (distance <= _SAME_POINT * first))
-        return ~is_near_restart(number) | (is_close & is_settled)
-
-    def _lengths(self, *vectors: Vector) -> list[Array]:
-        """The largest entry of each, in the units of the Hessian's diagonal."""
-        scaled = [_vectors.multiply(self.method.roots(self.state), vector) for vector in vectors]
-        return _vectors.reduce(self.point.value.dtype, max_norms=scaled)
-
-    def _free(self, vector: Vector) -> Vector:
-        return self.setting.domain.free_part(self.point.x, self.point.gradient, vector)

@@ -107,9 +107,8 @@ class Basis(NamedTuple):
     def onto_longest(self, vector: Array, metric: Array) -> Array:
         """Its orthogonal projection onto the longest row, in a diagonal metric."""
         squares = square(self.rows, metric[None])
-        is_longest = jnp.arange(len(squares)) == jnp.argmax(squares)
-        lengths = times(self.rows, metric * vector) / squares
-        return times(self.rows.T, jnp.where(is_longest, lengths, 0))
+        row = jnp.sum(jnp.where((squares == jnp.max(squares))[:, None], self.rows, 0), axis=0)
+        return jnp.nan_to_num(jnp.sum(row * metric * vector) / square(row, metric)) * row
 
 
 class Hessian(NamedTuple):

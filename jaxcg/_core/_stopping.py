@@ -12,14 +12,20 @@ from jaxcg._core._state import EvaluatedPoint, Progress, StartingPoint
 from jaxcg._curvature import MOST_VARIABLES
 from jaxcg.linesearch._state import ACCEPTED, SearchState
 
+SINGLE = 2.0**-23  # The eps of float32. Half precision excuses no more than this does.
+
 # What is left to gain is at most the squared gradient, in the best units, times the condition
 # number. An intercept beside raw years has about this one.
 _WORST_CONDITION = 1e8
 
 
+# At these shares of `|f|`, the benchmark's models are within rounding of their least value.
+_SINGLE_SHARE, _DOUBLE_SHARE = 1e-10, 1e-16
+
+
 def least_share(eps: float) -> float:
     """The share of `|f|` at which the squared gradient, in the best units, is small enough."""
-    return 1e-10 if eps >= SINGLE else 1e-16
+    return _SINGLE_SHARE if eps >= SINGLE else _DOUBLE_SHARE
 
 
 def least_gain(value: Array, eps: float, ftol: Any) -> Array:
@@ -116,12 +122,16 @@ def has_stalled(progress: Progress, nit: Array) -> Array:
     return progress.idle >= _STALL + nit // 2
 
 
-SINGLE = 2.0**-23  # The eps of float32. Half precision makes no problem likelier to diverge.
+_NEAR_OVERFLOW = 0.9  # A power of the largest float, which leaves room for a few more steps.
+# Along a line that falls for ever, slope times distance is the whole fall. This share of it counts.
+_STILL_STEEP = 0.1
 
 
 def has_diverged(start: StartingPoint, point: EvaluatedPoint, eps: float) -> Array:
     """Whether `f` has gone down, and either it or `x` is beyond all proportion."""
-    near_overflow = float(jnp.finfo(jnp.float32 if eps > 1e-10 else jnp.float64).max) ** 0.9
+    near_overflow = (
+        float(jnp.finfo(jnp.float32 if eps >= SINGLE else jnp.float64).max) ** _NEAR_OVERFLOW
+    )
     far = point.x_norm * _x_eps(point) ** 2 > start.size
     plunged = (point.value < -jnp.abs(start.value)) & (far | (point.value < -near_overflow))
     return plunged | (far & (point.x_norm > near_overflow))
@@ -131,7 +141,7 @@ def has_escaped(start: StartingPoint, point: EvaluatedPoint) -> Array:
     """Whether a solve that can go no further is far out on a slope that has not eased."""
     decrease = start.value - point.value
     far = point.x_norm * _x_eps(point) ** 0.5 > start.size
-    steep = -_vectors.dot(decrease.dtype, point.grad, point.x) > 0.1 * decrease
+    steep = -_vectors.dot(decrease.dtype, point.grad, point.x) > _STILL_STEEP * decrease
     return far & steep & (decrease > 0)
 
 

@@ -111,10 +111,15 @@ class FewVariables:
         )
 
     def restart(self, state: State) -> State:
-        """The state with which to begin again at a point nearby."""
+        """The state with which to begin again at a point nearby.
+
+        Its basis is new. In one that fits a singular Hessian, no damping gives positive pivots.
+        """
         zero, count = jnp.zeros_like(state.noise), jnp.zeros_like(state.trials)
+        zeros = jnp.zeros_like(state.metric)
         return state._replace(
-            factored=state.factored._replace(is_ready=zero == 0, damping=zero + _FIRST_DAMPING),
+            metric=zeros,
+            factored=Factored(Basis.identity(zeros), zero == 0, zero + _FIRST_DAMPING, zeros),
             reach=zero + 1,
             trials=count,
             passes=count,
@@ -200,12 +205,13 @@ class FewVariables:
         short = self.setting.eps**_SHORT * _flat(point, self.setting.sizes(point.x, 1))
         is_short = square(step, state.diagonal) <= square(short, state.diagonal)
         is_beyond_slopes = mismatch > _BEYOND_SLOPES * state.plan.gain
-        is_small = mismatch <= _MOST_NOISE * abs(point.value)
+        is_beyond_slopes &= mismatch <= _MOST_NOISE * abs(point.value)
         # Terms that cancel move each residual of a fit as much as rounding x does.
         rounding = square(self.setting.fine_eps / 2 * _flat(point, point.x), state.diagonal)
         is_rounding = mismatch <= jnp.sqrt(rounding) * jnp.sqrt(abs(point.value))
-        is_noise = is_short | is_rounding | (is_beyond_slopes & is_small)
-        return state.is_newton & jnp.isfinite(mismatch) & is_noise
+        return (
+            state.is_newton & jnp.isfinite(mismatch) & (is_short | is_rounding | is_beyond_slopes)
+        )
 
     def _measure(
         self, state: State, point: EvaluatedPoint, trial: EvaluatedPoint, product: Operator
@@ -277,10 +283,9 @@ class FewVariables:
             rounding = _plan.NEGATIVE * self.setting.product_eps * square(downward, state.diagonal)
             is_negative = curvature - square(downward, shift) < -rounding
             downward = jnp.where(is_negative, downward * lax.rsqrt(size), old.downward)
-            # A damping that has underflowed would never grow.
-            failed = Factored(
-                old.basis, is_positive, jnp.where(damping > 0, damping, jnp.nan), downward
-            )
+            # After an underflow it may not grow, and then no further attempt would end the loop.
+            damping = jnp.where(damping > _RAISE / 2 * old.damping, damping, jnp.nan)
+            failed = Factored(old.basis, is_positive, damping, downward)
             return select(is_positive, old._replace(basis=basis, is_ready=is_positive), failed)
 
         if _xla.is_for_accelerator():
@@ -369,19 +374,19 @@ class FewVariables:
     def is_singular(self, state: State, point: EvaluatedPoint) -> Array:
         """Whether some direction is flat, or has a curvature that has not repeated."""
         has_changed = state.hessian.change(~state.is_free) > _REPEATED
-        is_doubtful = self._is_flat(state, point) | (state.is_ignored & has_changed)
+        is_doubtful = self._is_flat(state, point, point.x) | (state.is_ignored & has_changed)
         return jnp.any(state.is_free & is_doubtful)
 
-    def _is_flat(self, state: State, point: EvaluatedPoint) -> Array:
-        """For each row of the basis, whether its curvature is too small to hold the point."""
+    def _is_flat(self, state: State, point: EvaluatedPoint, way: Vector) -> Array:
+        """For each row, whether Newton's step is long beside both `x` and this way to it."""
         rows, inverse = state.factored.basis
-        position = times(inverse, _flat(point, point.x))
+        length = jnp.maximum(*(abs(times(inverse, _flat(point, v))) for v in (point.x, way)))
         slopes = times(rows, _flat(point, point.grad))
-        is_loose = _plan.LONG_STEP * abs(position) <= abs(slopes)
+        is_loose = _plan.LONG_STEP * length <= abs(slopes)
         return (is_loose | state.is_damped) & state.factored.is_ready
 
     def flat_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
-        part = state.factored.basis.part(self._is_flat(state, point), _flat(point, vector))
+        part = state.factored.basis.part(self._is_flat(state, point, vector), _flat(point, vector))
         return unflatten(part, vector)
 
     def soft_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
@@ -392,7 +397,7 @@ class FewVariables:
     def softest_part(self, state: State, point: EvaluatedPoint) -> Vector:
         """The move along the softest direction that takes the most off `x`."""
         x = _flat(point, point.x)
-        return unflatten(state.factored.basis.onto_longest(x, state.diagonal), point.x)
+        return unflatten(state.factored.basis.onto_longest(x, abs(state.hessian.diagonal)), point.x)
 
 
 def _flat(point: EvaluatedPoint, vector: Vector) -> Array:

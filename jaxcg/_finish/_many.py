@@ -167,6 +167,9 @@ class ManyVariables:
 
         return entrywise(entry, vector, point.x, point.grad, state.plan.step, state.scales, least)
 
+    def soft_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
+        return _vectors.zeros_like(vector)  # Finding those directions would cost many solves.
+
 
 class _Found(NamedTuple):
     step: Vector  # In the scaled variables: Newton's, or a direction of negative curvature.

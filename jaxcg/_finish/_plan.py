@@ -80,6 +80,9 @@ class Newton(Protocol):
     def flat_part(self, state: Any, point: EvaluatedPoint, vector: Vector) -> Vector:
         """The vector's part along the directions that curvature does not hold."""
 
+    def soft_part(self, state: Any, point: EvaluatedPoint, vector: Vector) -> Vector:
+        """Its part along the directions whose curvature is known to be next to nothing."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Setting:

@@ -22,6 +22,7 @@ _ABOVE_FLOOR = 4.0  # The edge is at least this many times as high as a rise tha
 # out, a cubic hinge has no slope left, while an exponential has 3% of it.
 _BEYOND, _TAIL_SLOPE = 3.5, 1e-3
 _DOMINANT = 64.0  # A flat part with this many times the noise of the rest hides the value.
+_ROUNDED_TWICE = 4.0  # Times the noise. Taking that part off `x` doubles the error in the rest.
 
 # What a trial can show. After `UNCLEAR` there is no success.
 NOTHING, BETTER, TAIL, UNCLEAR = range(4)
@@ -71,7 +72,8 @@ class Observation(NamedTuple):
     # are taken to be on a tail, unless the value rises on both sides or the edge is a hinge's.
     has_no_effect: Array
     noise_ratio: Array  # What rounding `u` costs, over what all other rounding does.
-    is_blurred: Array  # Whether that takes half of the digits of a value that is not zero.
+    is_blurred: Array  # Whether that takes half of the value's digits.
+    must_be_clear: Array  # Whether `u` is known to be flat, and the value is not zero.
     underflow: Array  # The log₂ t below which powers of `t u` lose digits.
 
 
@@ -109,10 +111,11 @@ def advance(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:
         edge_slope=jnp.where(is_inside, seen.slope, scan.edge_slope),
     )
     is_noisy = is_inward & (seen.noise_ratio > _DOMINANT)
+    is_no_higher = seen.rise < _ROUNDED_TWICE * seen.noise
     findings = [
         (is_lower(seen.rise, seen.noise), BETTER),
-        (is_noisy & jnp.where(seen.is_blurred, seen.rise < seen.noise, is_level), BETTER),
-        (is_noisy & seen.is_blurred, UNCLEAR),
+        (is_noisy & jnp.where(seen.is_blurred, is_no_higher, is_level), BETTER),
+        (is_noisy & seen.is_blurred & seen.must_be_clear, UNCLEAR),
         (is_tail, TAIL),
     ]
     return new, first_of(findings, otherwise=jnp.full_like(scan.stage, NOTHING))
@@ -121,12 +124,13 @@ def advance(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:
 # A line runs from `x` to `x − u`, where `u` is a flat part of `x` itself, or of the way from the
 # start. A `Scan` judges the values along it.
 
-# In the order in which they are tried. An even line leads to zero, and an odd one to the start.
+# In the order in which they are tried. Of a pair, one leads to zero and the other to the start.
 NONE_YET = -1
 WITHOUT_EFFECT = 0  # Two lines in the variables that have no effect at all.
 FLAT = 2  # Two along all directions that curvature does not hold.
-WHOLE = 4  # One along x itself, where the value or the curvature is too noisy to choose by.
-NO_LINE_LEFT = 5
+SOFT = 4  # One along the soft directions, if `x` is so far out on them that its rounding shows.
+WHOLE = 5  # One along x itself, where the value or the curvature is too noisy to choose by.
+NO_LINE_LEFT = 6
 
 _SHORT_STEP = 1e-4  # A variable whose own Newton step is under this share of it has its minimum.
 
@@ -154,6 +158,7 @@ class Lines:
         is_wanted = {
             (WITHOUT_EFFECT, WITHOUT_EFFECT + 1): size_without_effect > 0,
             (FLAT, FLAT + 1): flat_size > 0,
+            (SOFT,): self._noise_ratio(self.direction(jnp.asarray(SOFT))) > _DOMINANT,
             (WHOLE,): self.assessment.is_zero | ~self.assessment.is_minimum,
         }
         choices = [(is_wanted[kind] & (number < n), n) for kind in is_wanted for n in kind]
@@ -166,7 +171,7 @@ class Lines:
         def way(x: Array, start: Array, random: Array) -> Array:
             # A variable that has never moved may be on a saddle of higher order.
             from_start = jnp.where(x == start, random * jnp.where(x == 0, 1, x), x - start)
-            return jnp.where(number % 2 == 0, x, from_start)
+            return jnp.where((number % 2 == 0) | (number == WHOLE), x, from_start)
 
         def if_without_effect(
             way: Array, x: Array, grad: Array, root: Array, least: Array
@@ -179,13 +184,13 @@ class Lines:
         without_effect = entrywise(
             if_without_effect, ways, point.x, point.grad, self.method.roots(self.state), least
         )
-        flat = self.method.flat_part(self.state, point, ways)
-        flat = select(number == FLAT, self._through_zero(flat), flat)
+        flat = self._through_zero(self.method.flat_part(self.state, point, ways))
+        flat = select(number == SOFT, self.method.soft_part(self.state, point, ways), flat)
         chosen = select(number < FLAT, without_effect, select(number < WHOLE, flat, ways))
         return self.setting.domain.free_part(point.x, point.gradient, chosen)
 
     def _through_zero(self, part: Vector) -> Vector:
-        """A part of `x`, with the whole of each entry whose remainder is lost in the noise.
+        """The part, with the whole of each entry of `x` whose remainder is lost in the noise.
 
         A line that missed zero by a rounding error would find an edge in that error.
         """
@@ -196,18 +201,20 @@ class Lines:
         roots = self.method.roots(self.state)
         return entrywise(entry, part, self.point.x, roots, self.assessment.noise)
 
+    def _noise_ratio(self, part: Vector) -> Array:
+        """What rounding this part of `x` costs, over what all other rounding does."""
+        setting, point, roots = self.setting, self.point, self.method.roots(self.state)
+        of_rest = setting.rounding(point, _vectors.subtract(point.x, part), roots)
+        return setting.rounding(point, part, roots) / (of_rest + setting.value_noise(point.value))
+
     def observe(self, number: Array, trial: EvaluatedPoint, first_value: Array) -> Observation:
         """What this trial on the line shows."""
         setting, point, size = self.setting, self.point, abs(self.point.value)
         direction, roots = self.direction(number), self.method.roots(self.state)
-        of_trial, of_part, of_rest = (
-            setting.rounding(point, x, roots)
-            for x in (trial.x, direction, _vectors.subtract(point.x, direction))
-        )
+        of_trial, of_part = (setting.rounding(point, x, roots) for x in (trial.x, direction))
         # Rounding x moves each residual of a fit, which changes the value to first order.
         blur = (jnp.sqrt(of_trial) + jnp.sqrt(of_part)) * jnp.sqrt(size)
         noise = self.assessment.noise + of_trial + blur / CLEARLY
-        share = of_part / (of_rest + setting.value_noise(point.value))
         terms = _vectors.multiply(trial.grad, direction)
         slope, largest_term, length = _vectors.reduce(
             size.dtype, sums=[terms], max_norms=[terms, direction]
@@ -218,8 +225,10 @@ class Lines:
             size=size,
             noise=jnp.where(jnp.isfinite(noise), noise, self.assessment.noise),
             has_no_effect=number < FLAT,
-            noise_ratio=jnp.where((number == FLAT) & (of_part > setting.eps * size), share, 0),
-            is_blurred=(of_part > setting.eps**0.5 * size)
-            & (size > setting.eps * abs(first_value)),
+            noise_ratio=jnp.where(
+                (number == FLAT) | (number == SOFT), self._noise_ratio(direction), 0
+            ),
+            is_blurred=of_part > setting.eps**0.5 * size,
+            must_be_clear=(number == FLAT) & (size > setting.eps * abs(first_value)),
             underflow=jnp.finfo(size.dtype).minexp / _HIGHEST_POWER - jnp.log2(length),
         )

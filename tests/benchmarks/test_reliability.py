@@ -137,7 +137,10 @@ def test_two_peaks_that_coincide_are_no_success():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_two_decays_that_coincide_with_opposite_signs_come_apart(dtype):
-    """They lie in a level valley, which turns into a ridge where both amplitudes are positive."""
+    """They lie in a level valley, which turns into a ridge where both amplitudes are positive.
+
+    A fifth variable is never read, and must not be taken for that valley.
+    """
     random, times = np.random.default_rng(0), np.linspace(0, 4, 30, dtype=dtype)
     measured = 2 * np.exp(-0.4 * times) + 3 * np.exp(-3 * times)
 
@@ -149,7 +152,7 @@ def test_two_decays_that_coincide_with_opposite_signs_come_apart(dtype):
         lambda t, a, k: a * np.exp(-k * t), times, measured
     )
     excess, ones = random.uniform(2, 20, 50), np.ones(50)
-    starts = np.c_[height + excess, rate * ones, -excess, rate * ones].astype(dtype)
+    starts = np.c_[height + excess, rate * ones, -excess, rate * ones, ones].astype(dtype)
     result = jaxcg.minimize_batch(fun, starts)
     rates = np.sort(result.x[:, 1::2])
     is_apart = result.success & np.all(np.isclose(rates, [0.4, 3], rtol=1e-3), axis=1)
@@ -173,6 +176,13 @@ def test_a_line_that_is_far_too_steep_does_not_pass_for_an_exact_fit():
     assert [i for i, outcome in enumerate(outcomes) if outcome.is_false_success] == []
 
 
+def test_few_lines_on_unix_times_are_given_up_at_their_minimum():
+    """A line without its slope is clearly higher, so the scan must not go back to it."""
+    outcomes = reliability.run("dated-line", "float32", 540)
+    assert sum(outcome.is_false_failure for outcome in outcomes) < 0.07 * len(outcomes)
+    assert [i for i, outcome in enumerate(outcomes) if outcome.is_false_success] == []
+
+
 def test_separable_classes_are_no_success_where_rounding_hides_the_slope():
     fun, _, args = reliability.instance("separable", 299, "float32")
     far = np.array([-6.7391166e23, -6.5974906e20, 6.2974501e18, 4.1940582e17])
@@ -182,13 +192,15 @@ def test_separable_classes_are_no_success_where_rounding_hides_the_slope():
     assert (result.fun == 0).any() and not result.success.any()
 
 
-def test_a_start_far_along_a_null_direction_is_brought_back():
+@pytest.mark.parametrize("distance", [1e4, 1e6])
+def test_a_start_far_along_a_null_direction_is_brought_back(distance):
     """Out there, the fit is in the last digits of `x`, which the scan must not round away."""
     random = np.random.default_rng(0)
     columns = random.normal(size=(200, 40, 3))
     measured = columns.sum(axis=2) + 0.1 * random.normal(size=(200, 40))
     design = columns @ [[1, 0, 0, 0, 2], [0, 1, 0, 1, 0], [0, 0, 1, 1, 0]]
-    starts, *data = (a.astype("f4") for a in (1e4 * random.normal(size=(200, 5)), design, measured))
+    starts = distance * random.normal(size=(200, 5))
+    starts, *data = (array.astype("f4") for array in (starts, design, measured))
     result = jaxcg.minimize_batch(lambda w, a, y: ((a @ w - y) ** 2).sum(), starts, tuple(data))
     least = np.ravel([np.linalg.lstsq(a, y)[1] for a, y in zip(columns, measured, strict=True)])
     assert np.sum(result.success & (np.asarray(result.fun) < 1.001 * least)) >= 195

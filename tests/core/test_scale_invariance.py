@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+from scipy.spatial.transform import Rotation
 
 import jaxcg
 
@@ -67,3 +68,34 @@ def test_normalised_weights_succeed_although_some_are_zero(dtype):
         # A heavy row makes the shares add up to one.
         _, norm = scipy.optimize.nnls(np.r_[design, np.full((1, 4), 1e5)], np.r_[y, 1e5])
         assert value == pytest.approx(norm**2, rel=1e-5)
+
+
+def test_shares_that_are_not_normalised_succeed():
+    """At the minimum `x` lies along its flat direction, which must not make all others flat."""
+    counts = np.random.default_rng(0).integers(1, 50, (1000, 12)).astype(np.float32)
+
+    def fun(p, counts):
+        return counts.sum() * jnp.log(p.sum()) - jnp.sum(counts * jnp.log(p))
+
+    result = jaxcg.minimize_batch(fun, np.ones(12, np.float32), counts, in_axes=(None, 0))
+    assert result.success.sum() >= 995
+    shares = result.x / result.x.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(shares, counts / counts.sum(axis=1, keepdims=True), rtol=1e-3)
+
+
+def test_a_rotation_as_a_quaternion_of_any_length_succeeds():
+    """A restart from there must not measure its Hessian in the basis of the singular one."""
+    random = np.random.default_rng(0)
+    points = random.normal(size=(600, 20, 3))
+    turned = points[..., [1, 2, 0]] + 0.05 * random.normal(size=points.shape)
+
+    def fun(q, points, turned):
+        q = q / jnp.linalg.norm(q)
+        twice = 2 * jnp.cross(q[None, 1:], points)
+        return jnp.sum((points + q[0] * twice + jnp.cross(q[None, 1:], twice) - turned) ** 2)
+
+    data, start = (points.astype("f4"), turned.astype("f4")), np.float32([1, 0, 0, 0])
+    result = jaxcg.minimize_batch(fun, start, data, in_axes=(None, 0, 0))
+    assert result.success.sum() >= 588
+    least = [Rotation.align_vectors(b, a)[1] ** 2 for a, b in zip(points, turned, strict=True)]
+    np.testing.assert_allclose(result.fun, least, rtol=1e-4)

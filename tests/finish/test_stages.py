@@ -6,9 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 import jaxcg
+from jaxcg import _curvature
+from jaxcg._base import _xla
 from jaxcg._core import _loop
+from jaxcg._core._domain import Domain
+from jaxcg._core._state import EvaluatedPoint
+from jaxcg._finish._few import FewVariables
+from jaxcg._finish._plan import Setting
 from tests.core import batches
 
 TIMES = np.linspace(0, 3, 20)
@@ -170,3 +177,20 @@ def test_a_costly_hessian_is_not_measured_again_along_a_symmetry(dtype):
         assert result.success and result.njev - result.nfev < 4 * 40
         shares = labels.mean(axis=0, dtype=float)
         np.testing.assert_allclose(jax.nn.softmax(result.x), shares, rtol=1e3 * np.finfo(dtype).eps)
+
+
+def test_damping_that_underflows_ends_the_attempts_to_factor():
+    """In a basis this small the pivot is negative, and the damping along it rounds to zero."""
+    ones = jnp.ones(8, "float32")
+    point = EvaluatedPoint([ones], ones[0], [ones], None, ones[0], ones[0])
+    eps = float(np.finfo("float32").eps)
+    newton = FewVariables(Setting(Domain(), [ones], None, eps, eps, eps, at_once=True))
+    state = newton.begin(point, is_prepared=jnp.asarray(True))
+    rows = jnp.asarray(scipy.linalg.hadamard(8), "float32")
+    basis = _curvature.Basis(1e-17 * rows, 1e17 / 8 * rows)
+    hessian = _curvature.Hessian(basis, jnp.diag(-1.5e-38 * ones), ones)
+    state = state._replace(hessian=hessian, metric=ones, diagonal=ones)
+    with _xla.for_accelerator():  # Which makes one attempt at a time.
+        for _ in range(40):
+            state = state._replace(factored=newton._factor(state))
+    assert state.factored.is_ready or np.isnan(state.factored.damping)

@@ -19,6 +19,8 @@ if jax.__version_info__ < (0, 11):  # Later ones have no such choice.
 if platform.machine() in ("x86_64", "AMD64"):
     _FLAGS += " --xla_cpu_max_isa=AVX"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
+# The threads of SciPy's BLAS spin while they wait, and so take the cores of other workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Tracing makes millions of small objects, which Python's collector would walk again and again.
 gc.set_threshold(100_000, 20, 50)

@@ -31,7 +31,7 @@ NONE_LEFT = _FAR + 4
 
 _PERTURBATION = 0.3  # Times √(|f| / Hᵢᵢ), the random move in each variable.
 _LONGEST = 2.0  # Its part along the soft directions is at most this many times as long.
-_FURTHER = 4.0  # The factor from one pair of restarts to the next.
+_FURTHER = 8.0  # From one pair of restarts to the next. With 4, half as many again go wrong.
 # Newton's method converges quadratically onto a valley that is level. In single precision, taking
 # more trials than this can be the only sign that it is not.
 _QUICK_RETURN = 20

@@ -122,16 +122,18 @@ def test_a_peak_that_has_shrunk_onto_two_samples_is_no_success():
     assert [i for i, outcome in enumerate(outcomes) if outcome.is_false_success] == []
 
 
-def test_two_peaks_that_coincide_are_no_success():
-    """From equal starts they can share one peak of the data, in a valley that is nearly level."""
+def test_two_peaks_that_coincide_or_have_shrunk_are_no_success():
+    """They can share one peak of the data, or touch only two samples, in a nearly level valley."""
     fun = FAMILIES["two-peaks"].fun
-    fits = [generate("two-peaks", index, "float32") for index in range(2, 9000, 3)]
+    indices = [*range(2, 9000, 3), *range(1, 1500, 3)]  # Equal starts, and poor ones.
+    fits = [generate("two-peaks", index, "float32") for index in indices]
     x0, args, _ = jax.tree.map(lambda *rows: np.stack(rows), *fits)
     with jax.enable_x64(False):
         result = jax.device_get(jaxcg.minimize_batch(fun, x0, args))
     coincide = abs(result.x[:, 1] - result.x[:, 4]) < 0.1
-    assert result.success.mean() > 0.9 and coincide.any()
-    for index in np.flatnonzero(result.success & coincide):
+    have_shrunk = abs(result.x[:, 2::3]).min(axis=1) < 0.05
+    assert result.success[:3000].mean() > 0.9 and coincide.any() and have_shrunk.any()
+    for index in np.flatnonzero(result.success & (coincide | have_shrunk)):
         assert not judge(fun, result.x[index], *fits[index][1:]).can_be_lowered
 
 

@@ -159,11 +159,13 @@ class Finish:
 
     def _take_newton_step(self, hessian: Operator, state: State) -> State:
         summary, trial, cost = state.summary, state.trial, self.product_cost
-        is_away, may_move = is_restart(state.line), summary.nit < self.iteration.max_iter
+        is_away = is_restart(state.line)
+        may_move = is_away | (summary.nit < self.iteration.max_iter)
+        may_move |= _plan.is_lower(trial.value - state.point.value, state.newton.plan.noise)
         left = (self.iteration.max_evals - summary.nfev) // cost if cost else _checks.MAX_COUNT
         base = select(is_away, (state.restart or state).point, summary.iterate)
         newton, moves, products = self.newton.advance(
-            state.newton, summary._replace(iterate=base), trial, hessian, may_move | is_away, left
+            state.newton, summary._replace(iterate=base), trial, hessian, may_move, left
         )
         summary = summary._replace(
             nfev=summary.nfev + cost * products, njev=summary.njev + max(cost, 1) * products

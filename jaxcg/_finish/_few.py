@@ -231,7 +231,7 @@ class FewVariables:
         if self.setting.at_once:
             hessian = _curvature.measure(flat_product, basis, at_once=True)
             return Measured(hessian, jnp.zeros_like(state.noise), jnp.int32(len(is_free))), is_free
-        may_keep, eps = ~is_stale & jnp.any(state.metric > 0), self.setting.product_eps
+        may_keep, eps = ~is_stale & jnp.any(state.diagonal > 0), self.setting.product_eps
         return _curvature.remeasure(flat_product, basis, state.hessian, may_keep, eps), is_free
 
     def _next_damping(self, state: State, moves: Array, has_held: Array, agreement: Array) -> Array:

@@ -194,3 +194,14 @@ def test_damping_that_underflows_ends_the_attempts_to_factor():
         for _ in range(40):
             state = state._replace(factored=newton._factor(state))
     assert state.factored.is_ready or np.isnan(state.factored.damping)
+
+
+def test_a_step_off_a_saddle_is_kept_at_the_limit_on_iterations():
+    def fun(x):
+        return jnp.sum(x[1:] ** 2) + (x[0] ** 2 - 1) ** 2
+
+    x0 = np.r_[0, np.full(99, 0.1)]
+    results = [jaxcg.minimize(fun, x0, max_iter=limit) for limit in range(1, 6)]
+    # No step along a gradient gets below the saddle, so only the finish has evaluated this far.
+    judged = [result for result in results if result.njev > result.nfev]
+    assert judged[0].status == jaxcg.Status.MAX_ITER and judged[0].fun < 0.9

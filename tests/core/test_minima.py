@@ -122,9 +122,9 @@ def test_a_curved_valley_is_followed_when_a_constant_hides_every_fall(constant):
 
 
 @precisions
-@pytest.mark.parametrize("name", families.FLAT)
-def test_a_minimum_that_is_really_flat_is_a_success(name, dtype):
-    family = families.FLAT[name]
+def test_a_satisfied_hinge_in_raw_units_is_a_success(dtype):
+    """`test_false_failure.py` has the other minima that are really flat, with more instances."""
+    family = families.FLAT["squared hinge in raw units"]
     for seed in range(12):
         result = family.solve(seed, dtype)
         found, least = family.values(seed, dtype, result.x, from_truth=False)

@@ -213,7 +213,7 @@ class Finish:
             following = self._restarts(state).if_wanted(following)
 
         scan, finding = _xla.packed_barrier((scan, finding), point.value.dtype)
-        stays = is_on_line & (scan.stage != _scan.OVER)
+        stays = is_on_line & (scan.stage != _scan.OVER) & (state.line != _scan.SOFT)
         line = _xla.fusion_barrier(jnp.where(stays, state.line, following))
         scan = select(stays, scan, _scan.begin(jnp.zeros_like(assessment.noise)))
         # In two moves, so that a tiny `t` is not lost beside 1.

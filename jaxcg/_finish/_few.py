@@ -209,9 +209,8 @@ class FewVariables:
         # Terms that cancel move each residual of a fit as much as rounding x does.
         rounding = square(self.setting.fine_eps / 2 * _flat(point, point.x), state.diagonal)
         is_rounding = mismatch <= jnp.sqrt(rounding) * jnp.sqrt(abs(point.value))
-        return (
-            state.is_newton & jnp.isfinite(mismatch) & (is_short | is_rounding | is_beyond_slopes)
-        )
+        is_explained = is_short | is_rounding | is_beyond_slopes
+        return state.is_newton & jnp.isfinite(mismatch) & is_explained
 
     def _measure(
         self, state: State, point: EvaluatedPoint, trial: EvaluatedPoint, product: Operator
@@ -323,17 +322,13 @@ class FewVariables:
         length *= jnp.where(jnp.sum(grad * downward) > 0, -state.reach, state.reach)
         step = jnp.where(leaves_saddle, length * downward, step)
 
-        is_undamped = (
-            is_ready & ~is_saddle & ((state.damping == 0) | ~jnp.any(is_damped & state.is_free))
-        )
+        has_damping = (state.damping != 0) & jnp.any(is_damped & state.is_free)
+        is_undamped = is_ready & ~is_saddle & ~has_damping
         is_newton = is_undamped & jnp.all(is_level | ~is_damped)
         is_zero = is_undamped & (f >= 0) & (f <= noise)
         allowance = setting.allowance(point, noise)
-        passes = (is_newton | is_zero) & (gain <= allowance)
-        passes = jnp.where(passes, state.passes + 1, 0)
-        zero_passes = state.zero_passes + ((passes > 0) & _plan.is_noise(f, noise)).astype(
-            jnp.int32
-        )
+        passes = jnp.where((is_newton | is_zero) & (gain <= allowance), state.passes + 1, 0)
+        zero_passes = state.zero_passes + jnp.where(_plan.is_noise(f, noise), jnp.sign(passes), 0)
         last_digits = _LAST_DIGITS * setting.fine_eps * abs(_flat(point, point.x))
         # Newton's gain is at least that of any one variable, unless rounding has spoilt a pivot.
         is_lost = (abs(step) <= last_digits) & (grad * (grad / state.diagonal) <= 2 * allowance)

@@ -2,12 +2,13 @@
 
 At each point it finds a scale for each variable, solves for Newton's step, and searches from a
 random vector for negative curvature. The point is a minimum if the solve gets the residual down,
-its gain is within the allowance, and the search finds no way down.
+its gain is within the allowance, and the search finds no way down. If rounding `x` blurs the
+value, it finds the part of `x` in the Hessian's null space, which the scan tries to take off.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -33,6 +34,9 @@ _USUAL_PRODUCTS = 100  # The most for Newton's step; or after a long solve, one 
 _SEARCH_PRODUCTS = 40  # Enough to find a negative curvature that is 1e-3 of the largest.
 _SEARCH_RESIDUAL = 1e-4  # A random vector's squared part along any direction is seldom smaller.
 
+# The linear solves at a point, in order. The third is cut off after one product, that with `x`.
+_NEWTON, _SEARCH, _IMAGE, _RANGE = range(4)
+
 
 class State(NamedTuple):
     scales: Vector  # In which the Hessian's rows are about 1 in size.
@@ -40,6 +44,7 @@ class State(NamedTuple):
     rejections: Array  # Of the present step.
     passes: Array  # Whether the point is a minimum, unless a step off a saddle succeeds.
     leaves_saddle: Array
+    null_part: Vector  # Of `x` in those scales, if its rounding blurs the value; or else zero.
     plan: Plan
 
 
@@ -53,7 +58,7 @@ class ManyVariables:
     def begin(self, point: EvaluatedPoint, is_prepared: Array) -> State:
         zeros, zero = _vectors.zeros_like(point.x), jnp.zeros_like(point.value)
         count = zero.astype(jnp.int32)
-        return State(zeros, count, count, zero > 0, zero > 0, Plan.blank(point))
+        return State(zeros, count, count, zero > 0, zero > 0, zeros, Plan.blank(point))
 
     def wants_trial(self, state: State) -> Array:
         return jnp.ones_like(state.passes)
@@ -135,7 +140,7 @@ class ManyVariables:
             negligible=negligible + (allowance - noise) / _NEGLIGIBLE,
             most_products=jnp.minimum(most, budget - products - _SEARCH_PRODUCTS),
         )
-        found = system.solve()
+        found = system.solve(is_blurred=rounding >= setting.eps**0.5 * abs(f))
 
         leaves_saddle = found.curvature < 0
         escape_gain = _plan.ESCAPE_GAIN * _plan.value_range(f, summary.start.value)
@@ -149,7 +154,8 @@ class ManyVariables:
             noise=noise,
             status=first_of([(found.passes & ~leaves_saddle, Status.CONVERGED)], state.plan.status),
         )
-        new = State(scales, state.steps + 1, 0 * state.steps, found.passes, leaves_saddle, plan)
+        steps = state.steps + 1
+        new = State(scales, steps, 0 * steps, found.passes, leaves_saddle, found.null_part, plan)
         return new, products + found.products
 
     def roots(self, state: State) -> Vector:
@@ -168,7 +174,7 @@ class ManyVariables:
         return entrywise(entry, vector, point.x, point.grad, state.plan.step, state.scales, least)
 
     def soft_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
-        return _vectors.zeros_like(vector)  # Finding those directions would cost many solves.
+        return multiply(state.scales, state.null_part)
 
 
 class _Found(NamedTuple):
@@ -176,6 +182,7 @@ class _Found(NamedTuple):
     gain: Array
     passes: Array
     curvature: Array  # Along the step, if it is negative; and otherwise zero.
+    null_part: Vector  # Of `x`. Between the last two solves, it holds the product with `x`.
     products: Array
 
 
@@ -197,33 +204,52 @@ class _System:
     negligible: Array
     most_products: Array
 
-    def solve(self) -> _Found:
-        """Solve for Newton's step, and if that passes, search from a random vector."""
+    def solve(self, is_blurred: Array) -> _Found:
+        """Solve for Newton's step, search if that passes, and split `x` if it `is_blurred`."""
 
-        # Both run in one loop, so that the program has one copy of the product for them.
+        # All run in one loop, so that the program has one copy of the product for them.
         def run(index: Array, old: _Found) -> _Found:
             # Otherwise XLA stores two more vectors ahead of the loop.
             scales = _xla.depending_on(index < 0, self.scales)
             return dataclasses.replace(self, scales=scales)._run(index, old)
 
         zero, count = jnp.zeros_like(self.target), jnp.zeros_like(self.most_products)
-        first = _Found(_vectors.zeros_like(self.scales), zero, zero > 0, zero, count)
-        return lax.fori_loop(jnp.int32(0), jnp.int32(2), run, first)
+        zeros = _vectors.zeros_like(self.scales)
+        first = _Found(zeros, zero, zero > 0, zero, zeros, count)
+        end = 1 + jnp.where(is_blurred, _RANGE, _SEARCH).astype(jnp.int32)
+        return lax.fori_loop(jnp.int32(_NEWTON), end, run, first)
 
     def _run(self, index: Array, old: _Found) -> _Found:
-        is_search = index == 1
         random = _vectors.pseudo_random(self.scales, index)
         random = entrywise(lambda r, scale: jnp.sign(scale) * r, random, self.scales)
-        right = select(is_search, random, _vectors.scale(-1, self._slopes))
-        target = jnp.where(is_search, _SEARCH_RESIDUAL, self.target)
-        most = jnp.where(is_search, jnp.where(old.passes, _SEARCH_PRODUCTS, 0), self.most_products)
+        x = multiply(_roots(self.scales), self.point.x)
+        left = self.most_products + _SEARCH_PRODUCTS - old.products
+        right, target, most = _vectors.scale(-1, self._slopes), self.target, self.most_products
+        others: dict[int, Any] = {
+            _SEARCH: (random, _SEARCH_RESIDUAL, jnp.where(old.passes, _SEARCH_PRODUCTS, 0)),
+            _IMAGE: (x, 0, jnp.minimum(left, 1)),
+            _RANGE: (old.null_part, target, left),
+        }
+        for number, system in others.items():
+            right, target, most = select(index == number, system, (right, target, most))
         end = _curvature.conjugate_gradients(self.matrix, right, target, most)
 
-        new = select(is_search, self._after_search(old, end), self._after_newton(old, end))
+        new = select(index == _SEARCH, self._after_search(old, end), self._after_newton(old, end))
         is_negative = end.curvature < -_plan.NEGATIVE * self.setting.product_eps
         saddle = new._replace(step=end.direction, curvature=end.curvature)
         new = select(is_negative & (new.gain <= self.allowance), saddle, new)
+        null_part = select(index == _IMAGE, self._image(x, end), _vectors.subtract(x, end.solution))
+        new = select(index < _IMAGE, new, old._replace(null_part=null_part))
         return new._replace(products=old.products + end.products)
+
+    def _image(self, x: Vector, end: LinearSolve) -> Vector:
+        """The product with `x`, from the residual after it. Solving for it gives the rest of `x`.
+
+        It is zero unless `x` is nearly all in the null space, since only that repays the solve.
+        """
+        is_nearly_null = end.curvature < self.setting.product_eps**0.5
+        factor = jnp.where(is_nearly_null, end.curvature, 0)
+        return _vectors.scale(factor, _vectors.subtract(x, end.residual))
 
     @property
     def _slopes(self) -> Vector:

@@ -128,7 +128,7 @@ def advance(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:
 NONE_YET = -1
 WITHOUT_EFFECT = 0  # Two lines in the variables that have no effect at all.
 FLAT = 2  # Two along all directions that curvature does not hold.
-SOFT = 4  # One along the soft directions, if `x` is so far out on them that its rounding shows.
+SOFT = 4  # One trial along the soft directions, if the rounding of `x` along them shows.
 WHOLE = 5  # One along x itself, where the value or the curvature is too noisy to choose by.
 NO_LINE_LEFT = 6
 

@@ -63,6 +63,7 @@ benchmarks: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.realistic --seed 3
 	$(BIN)/python -m benchmarks.realistic --stops ftol
 	$(BIN)/python -m benchmarks.reliability
+	$(BIN)/python -m benchmarks.reliability --extra 70 --scale 0.2
 	for study in all-methods benrabia li-zhao babaie-kafaki sharee-khatab; do \
 		$(BIN)/python -m benchmarks.papers $$study || exit; done
 	$(BIN)/python -m benchmarks.nist

@@ -7,6 +7,9 @@ clearly more than the precision explains. A local minimum is a true success; a s
 nor is a plateau above the best fit. A failure is false if it ends at a minimum.
 The families are in `_small_fits`, and the polish is in `_judge`.
 
+With `--extra 70`, each fit gets so many more variables, in a bowl of their own whose least value is
+zero. That tries the finish for many variables, which only samples the Hessian.
+
 To look into a fit that `--show` has printed:
 
     fun, x0, args = benchmarks.reliability.instance("decay", 17, "float32")
@@ -19,6 +22,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
@@ -75,15 +79,26 @@ def instance(
     return FAMILIES[name].fun, fit.x0, fit.args
 
 
+def with_bowl(fun: Callable[..., Any], extra: int) -> Callable[..., Any]:
+    """The sum of `fun` and a quadratic in so many more variables, which come last."""
+
+    def total(x: jax.Array, *args: jax.Array) -> jax.Array:
+        curvatures = jnp.linspace(1, 2, extra, dtype=x.dtype)
+        return fun(x[:-extra], *args) + jnp.sum(curvatures * (x[-extra:] - 1) ** 2)
+
+    return total if extra else fun
+
+
 def run(
-    name: str, precision: str, count: int, seed: int = 0, method: str = "auto"
+    name: str, precision: str, count: int, seed: int = 0, method: str = "auto", extra: int = 0
 ) -> list[Outcome]:
     """Solve the first fits of a family as one batch, and judge each."""
     family = FAMILIES[name]
     fits = [generate(name, index, precision, seed) for index in range(count)]
     x0, args, _ = jax.tree.map(lambda *rows: np.stack(rows), *fits)
+    fun, starts = with_bowl(family.fun, extra), np.pad(x0, [(0, 0), (0, extra)])
     with jax.enable_x64(precision == "float64"):
-        result = jax.device_get(jaxcg.minimize_batch(family.fun, x0, args, method=method))
+        result = jax.device_get(jaxcg.minimize_batch(fun, starts, args, method=method))
 
     def outcome(fit: Fit, x: np.ndarray, status: int, nit: int, njev: int) -> Outcome:
         verdict = None
@@ -91,7 +106,8 @@ def run(
             verdict = judge(family.fun, x, fit.args, fit.truth, family.symmetries)
         return Outcome(fit, x, jaxcg.Status(int(status)), int(nit), int(njev), verdict)
 
-    return list(map(outcome, fits, result.x, result.status, result.nit, result.njev))
+    ends = result.x[:, : x0.shape[1]]
+    return list(map(outcome, fits, ends, result.status, result.nit, result.njev))
 
 
 def counts(outcomes: Sequence[Outcome]) -> list[Any]:
@@ -143,6 +159,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
     add("--precisions", nargs="+", choices=PRECISIONS, default=PRECISIONS)
     add("--method", default="auto", help="any other begins with the iteration")
+    add("--extra", type=int, default=0, metavar="N", help="add N variables to each fit")
     add("--seed", type=int, default=0)
     add("--show", type=int, default=0, metavar="N", help="print N wrong statuses of each kind")
     options = parser.parse_args(argv)
@@ -152,7 +169,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name in options.families:
         for precision in options.precisions:
             began = time.perf_counter()
-            outcomes = run(name, precision, count, options.seed, options.method)
+            outcomes = run(name, precision, count, options.seed, options.method, options.extra)
             totals[precision] += outcomes
             rows.append([name, precision, *counts(outcomes)])
             print(*rows[-1][:-1], f"{time.perf_counter() - began:.1f} s", file=sys.stderr)
@@ -160,7 +177,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     rows += [["all", precision, *counts(outcomes)] for precision, outcomes in totals.items()]
     if len(totals) > 1:
         rows.append(["all", "both", *counts([one for part in totals.values() for one in part])])
-    publish("reliability", options.method, table(HEADER, rows))
+    part = options.method + (f"-{options.extra}-extra" if options.extra else "")
+    publish("reliability", part, table(HEADER, rows))
 
 
 if __name__ == "__main__":

@@ -50,6 +50,7 @@ class State(NamedTuple):
     line: Array  # The number of the line or the perturbed restart that is under way.
     scan: Scan
     assessment: Assessment
+    inner_slopes: Vector | None  # Only the scan of many variables needs this gradient.
     restart: Restart | None  # Many variables have none, since one would cost as much as a solve.
 
     @property
@@ -86,6 +87,7 @@ class Finish:
         newton = self.newton.begin(point, is_prepared=~is_any(summary.status, Status.RUNNING))
         blank, zero = jax.tree.map(jnp.zeros_like, point), jnp.zeros_like(point.value)
         restart = Restart(blank, zero, _vectors.zeros_like(point.x))
+        is_few = isinstance(self.newton, FewVariables)
         state = State(
             summary,
             reason=summary.status,
@@ -96,7 +98,8 @@ class Finish:
             line=count + NONE_YET,
             scan=_scan.begin(zero),
             assessment=Assessment(count > 0, count > 0, count > 0, zero, zero),
-            restart=restart if isinstance(self.newton, FewVariables) else None,
+            inner_slopes=None if is_few else blank.gradient,
+            restart=restart if is_few else None,
         )
         return _sharding.typed_like(point.x, state)
 
@@ -198,8 +201,10 @@ class Finish:
         assessment = select(
             state.line == NONE_YET, self._assess(point, state.newton.plan), state.assessment
         )
-        state = state._replace(assessment=assessment)
-        lines = Lines(self.setting, self.newton, state.newton, point, assessment)
+        slopes = state.inner_slopes
+        slopes = slopes and select(state.line == _scan.SHRUNK, state.trial.gradient, slopes)
+        state = state._replace(assessment=assessment, inner_slopes=slopes)
+        lines = Lines(self.setting, self.newton, state.newton, point, assessment, slopes)
         seen = lines.observe(state.line, state.trial, summary.start.value)
         scan, finding = _scan.advance(state.scan, seen, eps)
         is_on_line = _scan.is_line(state.line)
@@ -213,7 +218,7 @@ class Finish:
             following = self._restarts(state).if_wanted(following)
 
         scan, finding = _xla.packed_barrier((scan, finding), point.value.dtype)
-        stays = is_on_line & (scan.stage != _scan.OVER) & (state.line != _scan.SOFT)
+        stays = _scan.goes_on(state.line, scan)
         line = _xla.fusion_barrier(jnp.where(stays, state.line, following))
         scan = select(stays, scan, _scan.begin(jnp.zeros_like(assessment.noise)))
         # In two moves, so that a tiny `t` is not lost beside 1.

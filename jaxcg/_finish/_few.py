@@ -27,7 +27,6 @@ _METRIC_DECAY = 0.9  # For each step. The metric remembers curvature that has fa
 _LEAST_METRIC = 30.0  # Times |f| / x². It keeps the first steps to a share of each variable.
 _POOR, _GOOD, _CLOSE = 0.25, 0.75, 0.05  # Of the ratio of a step's fall to the predicted one.
 _RELIEF, _FULL_RELIEF = 0.25, 0.01  # The factors for the damping after a good and a close step.
-_LONGEST_STEP = 1.0  # Of each variable's size, while the Hessian curves down.
 _RAISE = 4.0  # The least factor for the damping after a factorisation has failed.
 _DAMPED = 0.1  # A direction counts as damped if it owes this share of its curvature to damping.
 _FLAT = 0.75  # It is flat if it owes this share; or if it is damped, once a step has failed.
@@ -353,7 +352,7 @@ class FewVariables:
         """The step, shortened where damping only just outweighs a negative curvature."""
         damping, sizes = state.factored.damping, _flat(point, self.setting.sizes(point.x, 1))
         share = 2 * gain / (damping * square(step, state.metric))
-        within = _LONGEST_STEP / jnp.max(abs(step) / sizes, initial=0)
+        within = _plan.LONGEST_STEP / jnp.max(abs(step) / sizes, initial=0)
         share = jnp.where(jnp.any(state.factored.downward != 0), jnp.fmin(share, within), share)
         return jnp.fmin(share, 1) * step
 

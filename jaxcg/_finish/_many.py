@@ -32,7 +32,7 @@ _TRUSTED_STEP = 1 / 16  # The share of a variable over which the quadratic model
 _NEGLIGIBLE = 100.0  # Times that least gain, what one variable may leave however long its step is.
 _USUAL_PRODUCTS = 100  # The most for Newton's step; or after a long solve, one per iteration.
 _SEARCH_PRODUCTS = 40  # Enough to find a negative curvature that is 1e-3 of the largest.
-_SEARCH_RESIDUAL = 1e-4  # A random vector's squared part along any direction is seldom smaller.
+_SEARCH_RESIDUAL = 1e-8  # One random vector in 10,000 has a smaller squared part along a direction.
 
 # The linear solves at a point, in order. The third is cut off after one product, that with `x`.
 _NEWTON, _SEARCH, _IMAGE, _RANGE = range(4)
@@ -44,6 +44,7 @@ class State(NamedTuple):
     rejections: Array  # Of the present step.
     passes: Array  # Whether the point is a minimum, unless a step off a saddle succeeds.
     leaves_saddle: Array
+    seen_noise: Array  # The rounding error in values, as the iteration has seen it.
     null_part: Vector  # Of `x` in those scales, if its rounding blurs the value; or else zero.
     plan: Plan
 
@@ -58,7 +59,7 @@ class ManyVariables:
     def begin(self, point: EvaluatedPoint, is_prepared: Array) -> State:
         zeros, zero = _vectors.zeros_like(point.x), jnp.zeros_like(point.value)
         count = zero.astype(jnp.int32)
-        return State(zeros, count, count, zero > 0, zero > 0, zeros, Plan.blank(point))
+        return State(zeros, count, count, zero > 0, zero > 0, zero, zeros, Plan.blank(point))
 
     def wants_trial(self, state: State) -> Array:
         return jnp.ones_like(state.passes)
@@ -75,23 +76,29 @@ class ManyVariables:
         plan = state.plan
         by_values, by_slopes = _plan.fall(summary.iterate, trial)
         fall = jnp.where(abs(by_values - by_slopes) <= plan.noise, by_slopes, by_values)
-        # A step off a saddle must gain more than the allowance, or the saddle is as good as flat.
         allowance = self.setting.allowance(trial, plan.noise)
-        is_lower = trial.is_finite & (fall > jnp.where(state.leaves_saddle, allowance, 0))
-        moves = (state.steps == 0) | (is_lower & may_move)
-        state = state._replace(passes=state.passes & ~is_lower)
+        # The way off a weak saddle is curved, so a level step will do for the iteration to go on
+        # from. If that has only led back, the saddle is as good as flat unless a step gains.
+        has_fallen = _plan.is_lower(summary.iterate.value - summary.last_value, allowance)
+        may_be_level = state.leaves_saddle & has_fallen & may_move
+        least_fall = jnp.where(may_be_level, -_plan.CLEARLY * plan.noise, allowance)
+        shares = entrywise(jnp.divide, plan.step, self.setting.sizes(summary.iterate.x, 1))
+        is_short = _vectors.max_norm(fall.dtype, shares) <= _plan.LONGEST_STEP
+        needed = first_of([(~state.leaves_saddle, 0), (is_short, least_fall)], otherwise=allowance)
+        is_taken = trial.is_finite & (fall > needed)
+        moves = (state.steps == 0) | (is_taken & may_move)
+        state = state._replace(passes=state.passes & ~is_taken)
 
         examines = moves & ~state.leaves_saddle & (state.steps < _MOST_STEPS)
         budget = jnp.where(examines, most_products, 0).astype(jnp.int32)
         examined, products = self._examine(state, summary, trial, product, budget)
         stalled = jnp.full_like(plan.status, int(Status.STALLED))
         handed_back = state._replace(plan=plan._replace(status=stalled))
-        new = select(
-            moves, select(examines, examined, handed_back), self._shorten(state, allowance)
-        )
+        shortened = self._shorten(state, least_fall)
+        new = select(moves, select(examines, examined, handed_back), shortened)
         return new, moves, products
 
-    def _shorten(self, state: State, allowance: Array) -> State:
+    def _shorten(self, state: State, least: Array) -> State:
         """The state after a rejected step. It ends when the step has nothing left to gain."""
         plan, rejections = state.plan, state.rejections + 1
         factor = jnp.where(
@@ -99,8 +106,8 @@ class ManyVariables:
         )
         gain = plan.gain * jnp.where(state.leaves_saddle, factor**2, factor)
         reasons = [
-            ((gain <= allowance) & state.passes, Status.CONVERGED),
-            (~(gain > allowance) | (rejections >= _MOST_REJECTIONS), Status.STALLED),
+            ((gain <= least) & state.passes, Status.CONVERGED),
+            (~(gain > least) | (rejections >= _MOST_REJECTIONS), Status.STALLED),
         ]
         status = first_of(reasons, otherwise=plan.status)
         plan = Plan(_vectors.scale(factor, plan.step), gain, plan.noise, status)
@@ -124,7 +131,10 @@ class ManyVariables:
         sweeps = jnp.minimum(budget, _curvature.MOST_SWEEPS)
         scales, products = _curvature.equilibrate(hessian, point.x, sweeps)
         rounding = setting.rounding(point, point.x, _roots(scales))
-        noise = jnp.maximum(setting.value_noise(f), summary.noise) + rounding
+        # Rounding in a large value says nothing about the small one that it has fallen to.
+        seen = jnp.where(state.steps == 0, summary.noise, state.seen_noise)
+        seen *= jnp.fmin(abs(f / summary.iterate.value), 1)
+        noise = jnp.maximum(setting.value_noise(f), seen) + rounding
         noise += _CONDITION * least_share(setting.eps) * abs(f)
         least = least_gain(f, setting.eps, setting.ftol) + jnp.finfo(f.dtype).tiny
         most = jnp.maximum(summary.nit, _USUAL_PRODUCTS)
@@ -155,7 +165,7 @@ class ManyVariables:
             status=first_of([(found.passes & ~leaves_saddle, Status.CONVERGED)], state.plan.status),
         )
         steps = state.steps + 1
-        new = State(scales, steps, 0 * steps, found.passes, leaves_saddle, found.null_part, plan)
+        new = State(scales, steps, 0 * steps, found.passes, leaves_saddle, seen, found.null, plan)
         return new, products + found.products
 
     def roots(self, state: State) -> Vector:
@@ -171,7 +181,8 @@ class ManyVariables:
             reach = jnp.maximum(abs(step), scale * jnp.maximum(abs(g * scale), least))
             return jnp.where((scale == 0) | (_plan.LONG_STEP * abs(x) <= reach), v, 0)
 
-        return entrywise(entry, vector, point.x, point.grad, state.plan.step, state.scales, least)
+        newtons = select(state.leaves_saddle, _vectors.zeros_like(vector), state.plan.step)
+        return entrywise(entry, vector, point.x, point.grad, newtons, state.scales, least)
 
     def soft_part(self, state: State, point: EvaluatedPoint, vector: Vector) -> Vector:
         return multiply(state.scales, state.null_part)
@@ -182,7 +193,7 @@ class _Found(NamedTuple):
     gain: Array
     passes: Array
     curvature: Array  # Along the step, if it is negative; and otherwise zero.
-    null_part: Vector  # Of `x`. Between the last two solves, it holds the product with `x`.
+    null: Vector  # That part of `x`. Between the last two solves, it holds the product with `x`.
     products: Array
 
 
@@ -228,7 +239,7 @@ class _System:
         others: dict[int, Any] = {
             _SEARCH: (random, _SEARCH_RESIDUAL, jnp.where(old.passes, _SEARCH_PRODUCTS, 0)),
             _IMAGE: (x, 0, jnp.minimum(left, 1)),
-            _RANGE: (old.null_part, target, left),
+            _RANGE: (old.null, target, left),
         }
         for number, system in others.items():
             right, target, most = select(index == number, system, (right, target, most))
@@ -238,8 +249,8 @@ class _System:
         is_negative = end.curvature < -_plan.NEGATIVE * self.setting.product_eps
         saddle = new._replace(step=end.direction, curvature=end.curvature)
         new = select(is_negative & (new.gain <= self.allowance), saddle, new)
-        null_part = select(index == _IMAGE, self._image(x, end), _vectors.subtract(x, end.solution))
-        new = select(index < _IMAGE, new, old._replace(null_part=null_part))
+        null = select(index == _IMAGE, self._image(x, end), _vectors.subtract(x, end.solution))
+        new = select(index < _IMAGE, new, old._replace(null=null))
         return new._replace(products=old.products + end.products)
 
     def _image(self, x: Vector, end: LinearSolve) -> Vector:

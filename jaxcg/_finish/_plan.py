@@ -21,6 +21,7 @@ _INFINITE = 0.425  # The power of the largest float above which a root stands fo
 _NEARLY_ZERO = 1 / 3  # The power of eps that is the share of a variable which counts as zero.
 CLEARLY = 16.0  # Times the noise, a change in value that is real.
 NEGATIVE = 64.0  # Times eps: a negative curvature beyond this is no rounding error.
+LONGEST_STEP = 1.0  # Of each variable's size, while the Hessian curves down.
 ESCAPE_GAIN = 0.1  # The first step off a saddle aims to gain this share of the values' range.
 ESCAPE_SHRINK = -0.25  # The next, if that fails, is shorter and goes the other way.
 

@@ -22,7 +22,9 @@ _ABOVE_FLOOR = 4.0  # The edge is at least this many times as high as a rise tha
 # out, a cubic hinge has no slope left, while an exponential has 3% of it.
 _BEYOND, _TAIL_SLOPE = 3.5, 1e-3
 _DOMINANT = 64.0  # A flat part with this many times the noise of the rest hides the value.
-_ROUNDED_TWICE = 4.0  # Times the noise. Taking that part off `x` doubles the error in the rest.
+# Times the noise. Taking that part off `x` doubles the error in the rest. The noise is an estimate,
+# and a value that is all noise shows how large it really is.
+_ROUNDED_TWICE = 4.0
 
 # What a trial can show. After `UNCLEAR` there is no success.
 NOTHING, BETTER, TAIL, UNCLEAR = range(4)
@@ -111,7 +113,7 @@ def advance(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:
         edge_slope=jnp.where(is_inside, seen.slope, scan.edge_slope),
     )
     is_noisy = is_inward & (seen.noise_ratio > _DOMINANT)
-    is_no_higher = seen.rise < _ROUNDED_TWICE * seen.noise
+    is_no_higher = seen.rise < _ROUNDED_TWICE * jnp.minimum(seen.noise, seen.size / 2)
     findings = [
         (is_lower(seen.rise, seen.noise), BETTER),
         (is_noisy & jnp.where(seen.is_blurred, is_no_higher, is_level), BETTER),
@@ -130,13 +132,24 @@ WITHOUT_EFFECT = 0  # Two lines in the variables that have no effect at all.
 FLAT = 2  # Two along all directions that curvature does not hold.
 SOFT = 4  # One trial along the soft directions, if the rounding of `x` along them shows.
 WHOLE = 5  # One along x itself, where the value or the curvature is too noisy to choose by.
-NO_LINE_LEFT = 6
+# With many variables, the linear solve can end before it has found the long step along a tail. So
+# one trial is at a small multiple of `x`. A line follows in the variables whose curvature has
+# faded: it is far less than the slope at that trial implies.
+SHRUNK, FADED = 6, 7
+NO_LINE_LEFT = 8
 
+_SHRINK = 2.0**-12  # That multiple. At zero itself, many objectives are not defined.
+_FADED = 1 / 4  # The power of eps that is the most of its curvature which such a variable has kept.
 _SHORT_STEP = 1e-4  # A variable whose own Newton step is under this share of it has its minimum.
 
 
 def is_line(number: Array) -> Array:
     return (number != NONE_YET) & (number < NO_LINE_LEFT)
+
+
+def goes_on(number: Array, scan: Scan) -> Array:
+    """Whether this is a line with trials left."""
+    return is_line(number) & (scan.stage != OVER) & (number != SOFT) & (number != SHRUNK)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,6 +161,7 @@ class Lines:
     state: Any
     point: EvaluatedPoint
     assessment: Assessment
+    inner_slopes: Vector | None  # The gradient at the trial `SHRUNK`. Few variables have none.
 
     def after(self, number: Array) -> Array:
         """The next line that is worth trying. Past the last, it is just the next number."""
@@ -155,11 +169,12 @@ class Lines:
         size_without_effect, flat_size = _vectors.reduce(
             self.assessment.noise.dtype, max_norms=odd_lines
         )
-        is_wanted = {
+        is_wanted: dict[tuple[int, ...], Array | bool] = {
             (WITHOUT_EFFECT, WITHOUT_EFFECT + 1): size_without_effect > 0,
             (FLAT, FLAT + 1): flat_size > 0,
             (SOFT,): self._noise_ratio(self.direction(jnp.asarray(SOFT))) > _DOMINANT,
             (WHOLE,): self.assessment.is_zero | ~self.assessment.is_minimum,
+            (SHRUNK, FADED): self.inner_slopes is not None,
         }
         choices = [(is_wanted[kind] & (number < n), n) for kind in is_wanted for n in kind]
         return first_of(choices, otherwise=jnp.maximum(number + 1, NO_LINE_LEFT))
@@ -187,7 +202,19 @@ class Lines:
         flat = self._through_zero(self.method.flat_part(self.state, point, ways))
         flat = select(number == SOFT, self.method.soft_part(self.state, point, ways), flat)
         chosen = select(number < FLAT, without_effect, select(number < WHOLE, flat, ways))
+        if self.inner_slopes is not None:
+            chosen = select(number == SHRUNK, _vectors.scale(1 - _SHRINK, point.x), chosen)
+            chosen = select(number == FADED, self._faded(self.inner_slopes), chosen)
         return self.setting.domain.free_part(point.x, point.gradient, chosen)
+
+    def _faded(self, inner_slopes: Vector) -> Vector:
+        """The entries of `x` whose curvature has faded, or is lost in the noise."""
+        share, roots = self.setting.fine_eps**_FADED, self.method.roots(self.state)
+
+        def entry(x: Array, root: Array, slope: Array, noise: Array) -> Array:
+            return jnp.where((x * root) ** 2 <= noise + share * abs(slope * x), x, 0)
+
+        return entrywise(entry, self.point.x, roots, inner_slopes, self.assessment.noise)
 
     def _through_zero(self, part: Vector) -> Vector:
         """The part, with the whole of each entry of `x` whose remainder is lost in the noise.

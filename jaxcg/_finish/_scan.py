@@ -22,9 +22,7 @@ _ABOVE_FLOOR = 4.0  # The edge is at least this many times as high as a rise tha
 # out, a cubic hinge has no slope left, while an exponential has 3% of it.
 _BEYOND, _TAIL_SLOPE = 3.5, 1e-3
 _DOMINANT = 64.0  # A flat part with this many times the noise of the rest hides the value.
-# Times the noise. Taking that part off `x` doubles the error in the rest. The noise is an estimate,
-# and a value that is all noise shows how large it really is.
-_ROUNDED_TWICE = 4.0
+_ROUNDED_TWICE = 4.0  # Times the noise. Taking that part off `x` doubles the error in the rest.
 
 # What a trial can show. After `UNCLEAR` there is no success.
 NOTHING, BETTER, TAIL, UNCLEAR = range(4)
@@ -113,7 +111,7 @@ def advance(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:
         edge_slope=jnp.where(is_inside, seen.slope, scan.edge_slope),
     )
     is_noisy = is_inward & (seen.noise_ratio > _DOMINANT)
-    is_no_higher = seen.rise < _ROUNDED_TWICE * jnp.minimum(seen.noise, seen.size / 2)
+    is_no_higher = seen.rise < _ROUNDED_TWICE * seen.noise
     findings = [
         (is_lower(seen.rise, seen.noise), BETTER),
         (is_noisy & jnp.where(seen.is_blurred, is_no_higher, is_level), BETTER),

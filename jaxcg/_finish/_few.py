@@ -366,9 +366,11 @@ class FewVariables:
         return unflatten(jnp.sqrt(abs(state.hessian.diagonal)), state.plan.step)
 
     def is_singular(self, state: State, point: EvaluatedPoint) -> Array:
-        """Whether some direction is flat, or has a curvature that has not repeated."""
-        has_changed = state.hessian.change(~state.is_free) > _REPEATED
-        is_doubtful = self._is_flat(state, point, point.x) | (state.is_ignored & has_changed)
+        """Whether a direction is flat, or soft with a curvature that is slight or has changed."""
+        position = times(state.factored.basis.inverse, _flat(point, point.x))
+        is_slight = position**2 <= self.setting.fine_eps**0.5 * abs(point.value)
+        may_be_noise = is_slight | (state.hessian.change(~state.is_free) > _REPEATED)
+        is_doubtful = self._is_flat(state, point, point.x) | (state.is_ignored & may_be_noise)
         return jnp.any(state.is_free & is_doubtful)
 
     def _is_flat(self, state: State, point: EvaluatedPoint, way: Vector) -> Array:

@@ -27,7 +27,10 @@ _NEAR = _INWARD + 1  # One to either side.
 # Two pairs more, each of which begins further out. In single precision a valley can be level to the
 # last digit over a long way, as that of a peak which has shrunk onto a sample or two is.
 _FAR = _NEAR + 2
-NONE_LEFT = _FAR + 4
+# The last bends the first one's step, and so follows a valley in which each variable is a power of
+# another, as the height and width are of a peak that is far wider than the data.
+_BENT_INWARD = _FAR + 4
+NONE_LEFT = _BENT_INWARD + 1
 
 _PERTURBATION = 0.3  # Times √(|f| / Hᵢᵢ), the random move in each variable.
 _LONGEST = 2.0  # Its part along the soft directions is at most this many times as long.
@@ -36,6 +39,7 @@ _FURTHER = 8.0  # From one pair of restarts to the next. With 4, half as many ag
 # more trials than this can be the only sign that it is not.
 _QUICK_RETURN = 20
 _SAME_POINT = 0.01  # Of the perturbation. A restart may take longer to a quartic's one minimiser.
+_BENT_LENGTH = 3.0  # Times the first one's step. It takes a variable to a twentieth of its size.
 _OUT_OF_VALLEY = 0.5  # Of the value. From a higher point, a far restart would be a new solve.
 
 
@@ -45,6 +49,7 @@ class Restart(NamedTuple):
     point: EvaluatedPoint  # Where it stands.
     height: Array  # How far its first trial was above the iterate.
     perturbation: Vector  # The first near one's step. Later ones take multiples of it.
+    inward: Vector  # The very first one's step.
 
 
 def is_restart(number: Array) -> Array:
@@ -78,22 +83,24 @@ class Restarts:
             # An amplitude, a width or a rate shrinks by a factor, and does not change its sign.
             return jnp.where(step * x < 0, x * jnp.expm1(step / x), step)
 
-        perturbation = select(number == _INWARD, self._perturbation(), last.perturbation)
-        pair, side = (a.astype(self.point.value.dtype) for a in divmod(number - _NEAR, 2))
-        step = _vectors.scale((1 - 2 * side) * _FURTHER**pair, perturbation)
-        # A bent step would leave a straight valley, and take many trials to come back.
-        is_straight = (number < _FAR) | is_noise(last.height, self.assessment.noise)
-        step = select(is_straight, step, entrywise(bent, step, self.point.x))
         inward = _vectors.scale(-1, self._free(self.method.softest_part(self.state, self.point)))
+        new = Restart(self.point, last.height, self._perturbation(), inward)
+        new = select(number == _INWARD, new, last._replace(point=self.point))
+        pair, side = (a.astype(self.point.value.dtype) for a in divmod(number - _NEAR, 2))
+        step = _vectors.scale((1 - 2 * side) * _FURTHER**pair, new.perturbation)
         step = select(number == _INWARD, inward, step)
-        return Restart(self.point, last.height, perturbation), step, self.method.restart(self.state)
+        step = select(number == _BENT_INWARD, _vectors.scale(_BENT_LENGTH, new.inward), step)
+        # A bent step would leave a straight valley, and take many trials to come back.
+        is_straight = is_noise(last.height, self.assessment.noise) & (number != _BENT_INWARD)
+        step = select(is_straight | (number < _FAR), step, entrywise(bent, step, self.point.x))
+        return new, step, self.method.restart(self.state)
 
     def advance(self, old: Restart, number: Array, point: EvaluatedPoint) -> tuple[Restart, Array]:
         """The restart after a trial has left it at `point`, and whether to give it up."""
         rise = point.value - self.point.value
         is_high = rise > _OUT_OF_VALLEY * abs(self.point.value)
         new = old._replace(point=point, height=jnp.where(self.state.trials == 1, rise, old.height))
-        return new, is_restart(number) & ~_is_near(number) & is_high
+        return new, is_restart(number) & ~_is_near(number) & (number != _BENT_INWARD) & is_high
 
     def is_lower(self, trial: EvaluatedPoint) -> Array:
         """Whether it is clearly lower. Far along a flat direction, only rounding may be."""

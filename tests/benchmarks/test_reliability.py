@@ -122,6 +122,21 @@ def test_a_peak_that_has_shrunk_onto_two_samples_is_no_success():
     assert [i for i, outcome in enumerate(outcomes) if outcome.is_false_success] == []
 
 
+@pytest.mark.parametrize(
+    ("index", "valley"),
+    [
+        (1240, [-115.32319, 569.65295, 1.59296, 16.20489]),
+        (1897, [14310.3, 278.223, -1581.5, -14303.3]),
+    ],
+    ids=["its curvature is a rounded residual's", "its height cancels the background"],
+)
+def test_a_peak_that_starts_in_a_level_valley_is_no_success_there(index, valley):
+    fun, _, args = reliability.instance("peak", index, "float32")
+    starts = valley * (1 + 1e-6 * np.random.default_rng(0).normal(size=(100, 4)))
+    result = jaxcg.minimize_batch(lambda x: fun(x, *args), starts.astype("f4"))
+    assert not np.any(result.success & (result.fun > 0.99 * fun(np.float32(valley), *args)))
+
+
 def test_two_peaks_that_coincide_or_have_shrunk_are_no_success():
     """They can share one peak of the data, or touch only two samples, in a nearly level valley."""
     fun = FAMILIES["two-peaks"].fun

@@ -86,7 +86,8 @@ class Finish:
         point, count = summary.iterate, jnp.zeros_like(summary.nit)
         newton = self.newton.begin(point, is_prepared=~is_any(summary.status, Status.RUNNING))
         blank, zero = jax.tree.map(jnp.zeros_like, point), jnp.zeros_like(point.value)
-        restart = Restart(blank, zero, blank.x, blank.x)
+        no_step = _vectors.zeros_like(point.x)
+        restart = Restart(blank, zero, no_step, no_step)
         is_few = isinstance(self.newton, FewVariables)
         state = State(
             summary,

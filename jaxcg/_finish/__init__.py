@@ -86,8 +86,7 @@ class Finish:
         point, count = summary.iterate, jnp.zeros_like(summary.nit)
         newton = self.newton.begin(point, is_prepared=~is_any(summary.status, Status.RUNNING))
         blank, zero = jax.tree.map(jnp.zeros_like, point), jnp.zeros_like(point.value)
-        no_step = _vectors.zeros_like(point.x)
-        restart = Restart(blank, zero, no_step, no_step)
+        restart = Restart(blank, zero, _vectors.zeros_like(point.x))
         is_few = isinstance(self.newton, FewVariables)
         state = State(
             summary,
@@ -216,7 +215,7 @@ class Finish:
         else:
             has_returned = self._restarts(state).has_returned(state.restart, state.line)
             finding = jnp.where(has_returned, finding, _scan.UNCLEAR)
-            following = self._restarts(state).if_wanted(following)
+            following = self._restarts(state).if_wanted(state.restart, following)
 
         scan, finding = _xla.packed_barrier((scan, finding), point.value.dtype)
         stays = _scan.goes_on(state.line, scan)

@@ -23,14 +23,14 @@ from jaxcg._finish._scan import NO_LINE_LEFT
 # The first is from the point nearest to zero along the softest direction. Two coincident
 # components lie in a valley while their amplitudes have opposite signs, and otherwise on a ridge.
 _INWARD = NO_LINE_LEFT
-_NEAR = _INWARD + 1  # One to either side.
+# If that has left the valley, the next bends its step. So it follows a valley in which one variable
+# is a power of another, as the height is of the width for a peak that is far wider than the data.
+_BENT_INWARD = _INWARD + 1
+_NEAR = _BENT_INWARD + 1  # One to either side.
 # Two pairs more, each of which begins further out. In single precision a valley can be level to the
 # last digit over a long way, as that of a peak which has shrunk onto a sample or two is.
 _FAR = _NEAR + 2
-# The last bends the first one's step, and so follows a valley in which each variable is a power of
-# another, as the height and width are of a peak that is far wider than the data.
-_BENT_INWARD = _FAR + 4
-NONE_LEFT = _BENT_INWARD + 1
+NONE_LEFT = _FAR + 4
 
 _PERTURBATION = 0.3  # Times √(|f| / Hᵢᵢ), the random move in each variable.
 _LONGEST = 2.0  # Its part along the soft directions is at most this many times as long.
@@ -49,7 +49,6 @@ class Restart(NamedTuple):
     point: EvaluatedPoint  # Where it stands.
     height: Array  # How far its first trial was above the iterate.
     perturbation: Vector  # The first near one's step. Later ones take multiples of it.
-    inward: Vector  # The very first one's step.
 
 
 def is_restart(number: Array) -> Array:
@@ -69,11 +68,14 @@ class Restarts:
     point: EvaluatedPoint
     assessment: Assessment
 
-    def if_wanted(self, number: Array) -> Array:
-        """This number, unless it is that of a restart which could show nothing."""
+    def if_wanted(self, last: Restart, number: Array) -> Array:
+        """This number, or a later one if it is that of a restart which could show nothing."""
+        is_single = self.method.setting.eps >= SINGLE
+        may_bend = self._is_high(last.height) & is_single
+        number = jnp.where((number == _BENT_INWARD) & ~may_bend, _NEAR, number)
         is_singular = (number > _INWARD) | self.method.is_singular(self.state, self.point)
         is_wanted = is_singular & self.assessment.is_stationary & ~self.assessment.is_zero
-        is_wanted &= number < (NONE_LEFT if self.method.setting.eps >= SINGLE else _FAR)
+        is_wanted &= number < (NONE_LEFT if is_single else _FAR)
         return jnp.where(is_wanted | ~is_restart(number), number, NONE_LEFT)
 
     def begin(self, last: Restart, number: Array) -> tuple[Restart, Vector, State]:
@@ -83,24 +85,23 @@ class Restarts:
             # An amplitude, a width or a rate shrinks by a factor, and does not change its sign.
             return jnp.where(step * x < 0, x * jnp.expm1(step / x), step)
 
-        inward = _vectors.scale(-1, self._free(self.method.softest_part(self.state, self.point)))
-        new = Restart(self.point, last.height, self._perturbation(), inward)
-        new = select(number == _INWARD, new, last._replace(point=self.point))
+        perturbation = select(number == _INWARD, self._perturbation(), last.perturbation)
         pair, side = (a.astype(self.point.value.dtype) for a in divmod(number - _NEAR, 2))
-        step = _vectors.scale((1 - 2 * side) * _FURTHER**pair, new.perturbation)
-        step = select(number == _INWARD, inward, step)
-        step = select(number == _BENT_INWARD, _vectors.scale(_BENT_LENGTH, new.inward), step)
+        step = _vectors.scale((1 - 2 * side) * _FURTHER**pair, perturbation)
+        again = _vectors.scale(_BENT_LENGTH, _vectors.subtract(last.point.x, self.point.x))
+        step = select(number == _BENT_INWARD, again, step)
         # A bent step would leave a straight valley, and take many trials to come back.
-        is_straight = is_noise(last.height, self.assessment.noise) & (number != _BENT_INWARD)
-        step = select(is_straight | (number < _FAR), step, entrywise(bent, step, self.point.x))
-        return new, step, self.method.restart(self.state)
+        is_straight = _is_near(number) | is_noise(last.height, self.assessment.noise)
+        step = select(is_straight, step, entrywise(bent, step, self.point.x))
+        inward = _vectors.scale(-1, self._free(self.method.softest_part(self.state, self.point)))
+        step = select(number == _INWARD, inward, step)
+        return Restart(self.point, last.height, perturbation), step, self.method.restart(self.state)
 
     def advance(self, old: Restart, number: Array, point: EvaluatedPoint) -> tuple[Restart, Array]:
         """The restart after a trial has left it at `point`, and whether to give it up."""
         rise = point.value - self.point.value
-        is_high = rise > _OUT_OF_VALLEY * abs(self.point.value)
         new = old._replace(point=point, height=jnp.where(self.state.trials == 1, rise, old.height))
-        return new, is_restart(number) & ~_is_near(number) & (number != _BENT_INWARD) & is_high
+        return new, ((number == _INWARD) | (number >= _FAR)) & self._is_high(rise)
 
     def is_lower(self, trial: EvaluatedPoint) -> Array:
         """Whether it is clearly lower. Far along a flat direction, only rounding may be."""
@@ -126,6 +127,9 @@ class Restarts:
         has_converged &= is_quick | (distance <= _SAME_POINT * first)
         never_left = is_noise(restart.height, allowance)
         return ~_is_near(number) | (is_close & (has_converged | never_left))
+
+    def _is_high(self, rise: Array) -> Array:
+        return rise > _OUT_OF_VALLEY * abs(self.point.value)
 
     def _perturbation(self) -> Vector:
         """A random move along the directions whose curvature may be no more than rounding."""

@@ -131,6 +131,9 @@ class _Pass(NamedTuple):
     noise: Array  # The most that rounding was seen to move the solution.
     is_over: Array
     holds: Array
+    # The last solution before any noise, and whether it leaves a small enough residual.
+    fallback: tuple[Vector, Array]
+    is_noisy: Array  # Whether a pass since then has had noise.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -194,17 +197,23 @@ class LargeSystem:
             # Along a flat direction a correction is noise, and the right-hand side must be too.
             is_flat = ~is_first & (is_flat | has_ended_flat)
             is_consistent = self._share(residual, right) <= DOUBT * jnp.sqrt(eps + drift)
+            # An earlier pass may have gone along it too, and by chance have seen no error.
+            fallback = select(old.is_noisy, old.fallback, (old.solution, is_consistent))
+            solution, holds = select(is_flat, fallback, (new, is_settled))
             has_failed = (is_first & ~(left <= eps**depth)) | (old.number + 1 == _MOST_PASSES)
             return _Pass(
                 old.number + 1,
-                select(is_flat, old.solution, new),
+                solution,
                 noise,
                 is_over=is_flat | is_settled | has_failed,
-                holds=jnp.where(is_flat, is_consistent, is_settled),
+                holds=holds,
+                fallback=fallback,
+                is_noisy=old.is_noisy | (~is_first & (noise > _MOST_NOISE * length)),
             )
 
         count = jnp.zeros_like(drift, jnp.int32)
-        first = _Pass(count, _vectors.zeros_like(right), 0 * drift, count > 0, count > 0)
+        zeros, no = _vectors.zeros_like(right), count > 0
+        first = _Pass(count, zeros, 0 * drift, no, no, (zeros, no), no)
         last = lax.while_loop(lambda old: ~old.is_over, refine, first)
         return last.solution, last.holds
 

@@ -68,6 +68,16 @@ def test_a_consistent_singular_system_gets_its_shortest_solution(solve, stray):
     np.testing.assert_allclose(found, np.linalg.pinv(matrix, 1e-10) @ RIGHT, atol=1e-8)
 
 
+def test_rounding_in_a_singular_matrix_adds_nothing_along_its_null_direction():
+    errors = []
+    for random in map(np.random.default_rng, range(500)):
+        basis = np.linalg.qr(random.standard_normal((SIZE, SIZE)))[0]
+        matrix, right = (basis * np.arange(SIZE)) @ basis.T, basis[:, 1:].sum(axis=1)
+        found = np.asarray(solve_as(matrix, right, is_small=False))
+        errors.append(abs(found - basis[:, 1:] @ (1 / np.arange(1, SIZE))).max())
+    assert np.max(errors) < 0.02
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("eigenvalues", [np.arange(SIZE), np.zeros(SIZE), np.full(SIZE, np.nan)])
 def test_a_system_with_no_solution_gives_nan(solve, eigenvalues, dtype):

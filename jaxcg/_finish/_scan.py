@@ -23,6 +23,7 @@ _ABOVE_FLOOR = 4.0  # The edge is at least this many times as high as a rise tha
 _BEYOND, _TAIL_SLOPE = 3.5, 1e-3
 _DOMINANT = 64.0  # A flat part with this many times the noise of the rest hides the value.
 _ROUNDED_TWICE = 4.0  # Times the noise. Taking that part off `x` doubles the error in the rest.
+_FAR_HIGHER = 2.0  # Times the value. Noise may explain such a rise, but it is no way back.
 
 # What a trial can show. After `UNCLEAR` there is no success.
 NOTHING, BETTER, TAIL, UNCLEAR = range(4)
@@ -114,6 +115,7 @@ def advance(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:
     is_no_higher = seen.rise < _ROUNDED_TWICE * seen.noise
     findings = [
         (is_lower(seen.rise, seen.noise), BETTER),
+        (is_noisy & is_no_higher & (seen.rise > _FAR_HIGHER * seen.size), UNCLEAR),
         (is_noisy & jnp.where(seen.is_blurred, is_no_higher, is_level), BETTER),
         (is_noisy & seen.is_blurred & seen.must_be_clear, UNCLEAR),
         (is_tail, TAIL),

@@ -200,6 +200,12 @@ def test_few_lines_on_unix_times_are_given_up_at_their_minimum():
     assert [i for i, outcome in enumerate(outcomes) if outcome.is_false_success] == []
 
 
+def test_among_many_variables_the_scan_does_not_settle_for_a_far_higher_line():
+    """At this condition number a sampled Hessian still lets some through."""
+    outcomes = reliability.run("dated-line", "float32", 540, extra=70)
+    assert sum(outcome.is_false_success for outcome in outcomes) < 0.16 * len(outcomes)
+
+
 def test_separable_classes_are_no_success_where_rounding_hides_the_slope():
     fun, _, args = reliability.instance("separable", 299, "float32")
     far = np.array([-6.7391166e23, -6.5974906e20, 6.2974501e18, 4.1940582e17])

@@ -23,7 +23,6 @@ _ABOVE_FLOOR = 4.0  # The edge is at least this many times as high as a rise tha
 _BEYOND, _TAIL_SLOPE = 3.5, 1e-3
 _DOMINANT = 64.0  # A flat part with this many times the noise of the rest hides the value.
 _ROUNDED_TWICE = 4.0  # Times the noise. Taking that part off `x` doubles the error in the rest.
-_FAR_HIGHER = 2.0  # Times the value. Noise may explain such a rise, but it is no way back.
 
 # What a trial can show. After `UNCLEAR` there is no success.
 NOTHING, BETTER, TAIL, UNCLEAR = range(4)
@@ -75,6 +74,7 @@ class Observation(NamedTuple):
     noise_ratio: Array  # What rounding `u` costs, over what all other rounding does.
     is_blurred: Array  # Whether that takes half of the value's digits.
     must_be_clear: Array  # Whether `u` is known to be flat, and the value is not zero.
+    most_rise: Array  # That the solve may accept for the sake of less noise.
     underflow: Array  # The log₂ t below which powers of `t u` lose digits.
 
 
@@ -111,16 +111,22 @@ def advance(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:
         edge_rise=jnp.where(is_inside, seen.rise, scan.edge_rise),
         edge_slope=jnp.where(is_inside, seen.slope, scan.edge_slope),
     )
-    is_noisy = is_inward & (seen.noise_ratio > _DOMINANT)
-    is_no_higher = seen.rise < _ROUNDED_TWICE * seen.noise
     findings = [
         (is_lower(seen.rise, seen.noise), BETTER),
-        (is_noisy & is_no_higher & (seen.rise > _FAR_HIGHER * seen.size), UNCLEAR),
-        (is_noisy & jnp.where(seen.is_blurred, is_no_higher, is_level), BETTER),
-        (is_noisy & seen.is_blurred & seen.must_be_clear, UNCLEAR),
+        (is_inward & (seen.noise_ratio > _DOMINANT), _judge_less_noisy(seen, is_level)),
         (is_tail, TAIL),
     ]
     return new, first_of(findings, otherwise=jnp.full_like(scan.stage, NOTHING))
+
+
+def _judge_less_noisy(seen: Observation, is_level: Array) -> Array:
+    """What the trial at `t = 0` shows, if most of the noise at `x` comes from rounding `u`."""
+    is_within_noise = jnp.where(seen.is_blurred, seen.rise < _ROUNDED_TWICE * seen.noise, is_level)
+    findings = [
+        (is_within_noise & (seen.rise <= seen.most_rise), BETTER),
+        (is_within_noise | (seen.is_blurred & seen.must_be_clear), UNCLEAR),
+    ]
+    return first_of(findings, otherwise=jnp.full_like(is_level, NOTHING, jnp.int32))
 
 
 # A line runs from `x` to `x − u`, where `u` is a flat part of `x` itself, or of the way from the
@@ -141,6 +147,8 @@ NO_LINE_LEFT = 8
 _SHRINK = 2.0**-12  # That multiple. At zero itself, many objectives are not defined.
 _FADED = 1 / 4  # The power of eps that is the most of its curvature which such a variable has kept.
 _SHORT_STEP = 1e-4  # A variable whose own Newton step is under this share of it has its minimum.
+# Times the value. A sampled Hessian may never find the way back down a valley from a higher point.
+_MOST_RISE = 2.0
 
 
 def is_line(number: Array) -> Array:
@@ -257,5 +265,6 @@ class Lines:
             ),
             is_blurred=of_part > setting.eps**0.5 * size,
             must_be_clear=(number == FLAT) & (size > setting.eps * abs(first_value)),
+            most_rise=size + jnp.inf if self.inner_slopes is None else _MOST_RISE * size,
             underflow=jnp.finfo(size.dtype).minexp / _HIGHEST_POWER - jnp.log2(length),
         )

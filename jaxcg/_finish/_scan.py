@@ -68,6 +68,7 @@ class Observation(NamedTuple):
     slope: Array  # Along `u`. It is zero if its terms cancel down to their rounding.
     size: Array  # Of the value at `x`,
     noise: Array  # and the noise in the change.
+    is_lower: Array  # Whether the solve should go on from the trial.
     # Whether the variables in `u` have no effect at all at `x`. If they have one further in, they
     # are taken to be on a tail, unless the value rises on both sides or the edge is a hinge's.
     has_no_effect: Array
@@ -112,7 +113,7 @@ def advance(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:
         edge_slope=jnp.where(is_inside, seen.slope, scan.edge_slope),
     )
     findings = [
-        (is_lower(seen.rise, seen.noise), BETTER),
+        (seen.is_lower, BETTER),
         (is_inward & (seen.noise_ratio > _DOMINANT), _judge_less_noisy(seen, is_level)),
         (is_tail, TAIL),
     ]
@@ -250,15 +251,20 @@ class Lines:
         # Rounding x moves each residual of a fit, which changes the value to first order.
         blur = (jnp.sqrt(of_trial) + jnp.sqrt(of_part)) * jnp.sqrt(size)
         noise = self.assessment.noise + of_trial + blur / CLEARLY
+        noise = jnp.where(jnp.isfinite(noise), noise, self.assessment.noise)
+        rise = jnp.where(trial.is_finite, trial.value - point.value, jnp.nan)
+        # A fall to exactly zero counts however small it is, since that value has no rounding error.
+        is_exact = (number == WHOLE) & (trial.value == 0)
         terms = _vectors.multiply(trial.grad, direction)
         slope, largest_term, length = _vectors.reduce(
             size.dtype, sums=[terms], max_norms=[terms, direction]
         )
         return Observation(
-            rise=jnp.where(trial.is_finite, trial.value - point.value, jnp.nan),
+            rise=rise,
             slope=jnp.where(abs(slope) <= CLEARLY * setting.eps * largest_term, 0, slope),
             size=size,
-            noise=jnp.where(jnp.isfinite(noise), noise, self.assessment.noise),
+            noise=noise,
+            is_lower=is_lower(rise, jnp.where(is_exact, 0, noise)),
             has_no_effect=number < FLAT,
             noise_ratio=jnp.where(
                 (number == FLAT) | (number == SOFT), self._noise_ratio(direction), 0

@@ -206,3 +206,11 @@ def test_a_large_fit_in_float32_succeeds_without_spending_most_of_its_time_on_te
         assert result.njev < 4 * result.nit, seed
         njev, nit = njev + result.njev, nit + result.nit
     assert njev < 3 * nit
+
+
+def test_a_singular_minimum_at_zero_is_solved_from_any_start(setting):
+    """On the way there, the value stays within a few times the cost of rounding `x`."""
+    usual = np.array(zoo.PROBLEMS["powell singular"].start)
+    for factors in np.random.default_rng(0).normal(1, 0.5, (200, 4)):
+        result, error = outcome(setting, "powell singular", start=usual * factors)
+        assert result.success and error <= setting.eps**0.5, (factors, result.message)

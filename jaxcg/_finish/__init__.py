@@ -201,10 +201,11 @@ class Finish:
         assessment = select(
             state.line == NONE_YET, self._assess(point, state.newton.plan), state.assessment
         )
-        slopes = state.inner_slopes
-        slopes = slopes and select(state.line == _scan.SHRUNK, state.trial.gradient, slopes)
-        state = state._replace(assessment=assessment, inner_slopes=slopes)
-        lines = Lines(self.setting, self.newton, state.newton, point, assessment, slopes)
+        lines = Lines(
+            self.setting, self.newton, state.newton, point, assessment, state.inner_slopes
+        )
+        lines = lines.with_trial(state.line, state.trial)
+        state = state._replace(assessment=assessment, inner_slopes=lines.inner_slopes)
         seen = lines.observe(state.line, state.trial, summary.start.value)
         scan, finding = _scan.advance(state.scan, seen, eps)
         is_on_line = _scan.is_line(state.line)

@@ -10,7 +10,8 @@ from jaxcg._base import _vectors
 from jaxcg._base._result import first_of
 from jaxcg._base._vectors import Vector, entrywise, select
 from jaxcg._core._state import EvaluatedPoint
-from jaxcg._finish._plan import CLEARLY, Assessment, Newton, Setting, is_lower
+from jaxcg._core._stopping import least_share
+from jaxcg._finish._plan import CLEARLY, LONG_STEP, Assessment, Newton, Setting, is_lower
 
 _INWARD, _OUTWARD, _BISECTING, _BEYOND_EDGE, OVER = 0, 1, 2, 18, 19  # The trials, in order.
 _OCTAVES = 120.0  # The edge is sought down to t = 2⁻¹²⁰. Sixteen bisections place it within 0.2%.
@@ -69,6 +70,7 @@ class Observation(NamedTuple):
     size: Array  # Of the value at `x`,
     noise: Array  # and the noise in the change.
     is_lower: Array  # Whether the solve should go on from the trial.
+    dies_away: Array  # Whether its gradient alone shows a tail.
     # Whether the variables in `u` have no effect at all at `x`. If they have one further in, they
     # are taken to be on a tail, unless the value rises on both sides or the edge is a hinge's.
     has_no_effect: Array
@@ -115,7 +117,7 @@ def advance(scan: Scan, seen: Observation, eps: float) -> tuple[Scan, Array]:
     findings = [
         (seen.is_lower, BETTER),
         (is_inward & (seen.noise_ratio > _DOMINANT), _judge_less_noisy(seen, is_level)),
-        (is_tail, TAIL),
+        (is_tail | seen.dies_away, TAIL),
     ]
     return new, first_of(findings, otherwise=jnp.full_like(scan.stage, NOTHING))
 
@@ -143,10 +145,18 @@ WHOLE = 5  # One along x itself, where the value or the curvature is too noisy t
 # one trial is at a small multiple of `x`. A line follows in the variables whose curvature has
 # faded: it is far less than the slope at that trial implies.
 SHRUNK, FADED = 6, 7
-NO_LINE_LEFT = 8
+# That line misses a tail along which other variables must move too, as all classes of a softmax
+# do. But on any tail, some variable's slope dies away from that trial to `x`, and on to twice `x`.
+# A trial just beyond `x` tells this from a minimum that the doubling has left altogether.
+DOUBLED, JUST_BEYOND = 8, 9
+NO_LINE_LEFT = 10
 
-_SHRINK = 2.0**-12  # That multiple. At zero itself, many objectives are not defined.
+# The multiples of `x` at those trials. At zero itself, many objectives are not defined.
+_MULTIPLES = {SHRUNK: 2.0**-12, DOUBLED: 2.0, JUST_BEYOND: 1 + LONG_STEP}
 _FADED = 1 / 4  # The power of eps that is the most of its curvature which such a variable has kept.
+_LEVELLED = 1e-4  # Of the slope at the first of them, the most that a tail has at `x`.
+# Times the slope at `x`, the most that a tail has at the last two. Either slope may be only noise.
+_DIED_AWAY, _NOT_GROWN = 1 / 16, 4.0
 _SHORT_STEP = 1e-4  # A variable whose own Newton step is under this share of it has its minimum.
 # Times the value. A sampled Hessian may never find the way back down a valley from a higher point.
 _MOST_RISE = 2.0
@@ -158,7 +168,8 @@ def is_line(number: Array) -> Array:
 
 def goes_on(number: Array, scan: Scan) -> Array:
     """Whether this is a line with trials left."""
-    return is_line(number) & (scan.stage != OVER) & (number != SOFT) & (number != SHRUNK)
+    is_one_trial = (number == SOFT) | (number == SHRUNK) | (number >= DOUBLED)
+    return is_line(number) & (scan.stage != OVER) & ~is_one_trial
 
 
 @dataclasses.dataclass(frozen=True)
@@ -170,27 +181,33 @@ class Lines:
     state: Any
     point: EvaluatedPoint
     assessment: Assessment
-    inner_slopes: Vector | None  # The gradient at the trial `SHRUNK`. Few variables have none.
+    # The gradient at the trial `SHRUNK`. After `DOUBLED`, it is kept only in the variables that may
+    # be on a tail. Few variables have none.
+    inner_slopes: Vector | None
 
     def after(self, number: Array) -> Array:
         """The next line that is worth trying. Past the last, it is just the next number."""
         odd_lines = [self.direction(jnp.asarray(first + 1)) for first in (WITHOUT_EFFECT, FLAT)]
-        size_without_effect, flat_size = _vectors.reduce(
-            self.assessment.noise.dtype, max_norms=odd_lines
-        )
+        dtype = self.assessment.noise.dtype
+        size_without_effect, flat_size = _vectors.reduce(dtype, max_norms=odd_lines)
+        slopes = self.inner_slopes
         is_wanted: dict[tuple[int, ...], Array | bool] = {
             (WITHOUT_EFFECT, WITHOUT_EFFECT + 1): size_without_effect > 0,
             (FLAT, FLAT + 1): flat_size > 0,
             (SOFT,): self._noise_ratio(self.direction(jnp.asarray(SOFT))) > _DOMINANT,
             (WHOLE,): self.assessment.is_zero | ~self.assessment.is_minimum,
-            (SHRUNK, FADED): self.inner_slopes is not None,
+            (SHRUNK,): slopes is not None,
+            (FADED,): slopes is not None and _vectors.max_norm(dtype, self._faded(slopes)) > 0,
+            (DOUBLED, JUST_BEYOND): self._has_inner_slopes(),
         }
         choices = [(is_wanted[kind] & (number < n), n) for kind in is_wanted for n in kind]
         return first_of(choices, otherwise=jnp.maximum(number + 1, NO_LINE_LEFT))
 
     def direction(self, number: Array) -> Vector:
         """`u`, for the line of this number."""
-        point, least = self.point, self.setting.fine_eps**2 * abs(self.point.value)
+        point, eps = self.point, self.setting.fine_eps
+        # With many variables, the solve has ended as soon as the value had no digits left.
+        least = (eps**2 if self.inner_slopes is None else least_share(eps)) * abs(point.value)
 
         def way(x: Array, start: Array, random: Array) -> Array:
             # A variable that has never moved may be on a saddle of higher order.
@@ -212,7 +229,8 @@ class Lines:
         flat = select(number == SOFT, self.method.soft_part(self.state, point, ways), flat)
         chosen = select(number < FLAT, without_effect, select(number < WHOLE, flat, ways))
         if self.inner_slopes is not None:
-            chosen = select(number == SHRUNK, _vectors.scale(1 - _SHRINK, point.x), chosen)
+            for trial, multiple in _MULTIPLES.items():
+                chosen = select(number == trial, _vectors.scale(1 - multiple, point.x), chosen)
             chosen = select(number == FADED, self._faded(self.inner_slopes), chosen)
         return self.setting.domain.free_part(point.x, point.gradient, chosen)
 
@@ -224,6 +242,31 @@ class Lines:
             return jnp.where((x * root) ** 2 <= noise + share * abs(slope * x), x, 0)
 
         return entrywise(entry, self.point.x, roots, inner_slopes, self.assessment.noise)
+
+    def with_trial(self, number: Array, trial: EvaluatedPoint) -> "Lines":
+        """The lines with what the gradient at this trial adds to `inner_slopes`."""
+        if self.inner_slopes is None:
+            return self
+        point = self.point
+        share = jnp.where(number == DOUBLED, _DIED_AWAY, jnp.full_like(point.value, _NOT_GROWN))
+
+        def if_on_tail(
+            inner: Array, x: Array, slope: Array, outer: Array, share: Array, noise: Array
+        ) -> Array:
+            has_levelled = (abs(inner * x) > CLEARLY * noise) & (abs(slope / inner) <= _LEVELLED)
+            # Beyond a hinge there would be no slope at all.
+            is_small = (outer != 0) & (abs(outer) < share * abs(slope))
+            return jnp.where(has_levelled & is_small, inner, 0)
+
+        vectors = self.inner_slopes, point.x, point.grad, trial.grad
+        kept = entrywise(if_on_tail, *vectors, share, self.assessment.noise)
+        slopes = select(number >= DOUBLED, kept, self.inner_slopes)
+        slopes = select(number == SHRUNK, trial.gradient, slopes)
+        return dataclasses.replace(self, inner_slopes=slopes)
+
+    def _has_inner_slopes(self) -> Array | bool:
+        slopes = self.inner_slopes
+        return slopes is not None and _vectors.max_norm(self.point.value.dtype, slopes) > 0
 
     def _through_zero(self, part: Vector) -> Vector:
         """The part, with the whole of each entry of `x` whose remainder is lost in the noise.
@@ -265,6 +308,7 @@ class Lines:
             size=size,
             noise=noise,
             is_lower=is_lower(rise, jnp.where(is_exact, 0, noise)),
+            dies_away=(number == JUST_BEYOND) & self._has_inner_slopes(),
             has_no_effect=number < FLAT,
             noise_ratio=jnp.where(
                 (number == FLAT) | (number == SOFT), self._noise_ratio(direction), 0

@@ -27,7 +27,7 @@ from jaxcg._direction import Curvature, Direction, RestartState, RuleState
 from jaxcg.linesearch._conditions import HagerZhangState
 from jaxcg.linesearch._state import SearchMemory
 
-VERSION, STEP_VERSION = 3, 4
+VERSION, STEP_VERSION = 3, 5
 
 # From a name to an array, or to a list with one for each variable, or to the user's tree `aux`.
 Parts = dict[str, Any]
